@@ -1,0 +1,143 @@
+"""Users' constraints: ready-made ones for weights, and the checks that all of them pass."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from balancing.checks import check_number
+from balancing.errors import ConstraintError, OptionError
+from balancing.solvers import RejectedAnswerError, is_feasible
+
+if TYPE_CHECKING:
+    import cvxpy as cp
+
+Constraints: TypeAlias = Callable[..., Any] | Sequence[Callable[..., Any]] | None
+Labelled: TypeAlias = "list[tuple[str, cp.Constraint]]"
+SLACK = 1e-7
+
+
+@dataclass(frozen=True)
+class MaxWeight:
+    """Constraint: no trial row carries more than ``cap`` of the total weight.
+
+    Parameters
+    ----------
+    cap : float
+        The largest weight, when the weights sum to 1.
+    """
+
+    cap: float
+
+    def __post_init__(self) -> None:
+        check_number("cap", self.cap, 0, 1)
+
+    def __call__(self, w: cp.Expression, X: Any) -> list[cp.Constraint]:
+        """Return the CVXPY constraints on the weights ``w``."""
+        return [w <= self.cap]
+
+
+@dataclass(frozen=True)
+class MinEffectiveSize:
+    """Constraint: the effective sample size ``1 / sum(w**2)`` is at least ``size``.
+
+    Parameters
+    ----------
+    size : float
+        The floor. It is the same in every split, so keep it below the size of half the trial.
+    """
+
+    size: float
+
+    def __post_init__(self) -> None:
+        check_number("size", self.size, 1)
+
+    def __call__(self, w: cp.Expression, X: Any) -> list[cp.Constraint]:
+        """Return the CVXPY constraints on the weights ``w``."""
+        import cvxpy as cp
+
+        return [cp.norm2(w) * np.sqrt(self.size) <= 1]
+
+
+def constraint_functions(constraints: Constraints) -> list[Callable[..., Any]]:
+    """Return ``constraints=`` as a list of functions."""
+    if constraints is None:
+        return []
+    functions = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    if not all(map(callable, functions)):
+        raise OptionError(
+            "constraints must be a function that returns CVXPY constraints, or a list of such "
+            f"functions; got {constraints!r}."
+        )
+    return functions  # type: ignore[return-value]
+
+
+def build_constraints(functions: Sequence[Callable[..., Any]], *arguments: Any) -> Labelled:
+    """Call the user's functions, and label each convex constraint for error messages."""
+    import cvxpy as cp
+
+    built: Labelled = []
+    for function in functions:
+        try:
+            result = function(*arguments)
+        except KeyError as error:
+            known = list(getattr(arguments[-1], "columns", ()))
+            raise ConstraintError(
+                f"A constraint names the unknown column {error}. The columns are {known}."
+            ) from error
+        except NotImplementedError as error:
+            raise ConstraintError(f"A constraint is not supported: {error} Use <= or >=.") from None
+        for item in result if isinstance(result, list | tuple) else [result]:
+            ready_made = isinstance(function, MaxWeight | MinEffectiveSize)
+            text = " ".join(str(function if ready_made else item).split())
+            name = f"Constraint {len(built) + 1} ({text[:120]})"
+            if not isinstance(item, cp.Constraint):
+                raise ConstraintError(
+                    f"{name} is not a CVXPY constraint. Return a list of comparisons of the "
+                    "function's first argument, made with <=, >= or ==."
+                )
+            if not item.is_dcp():
+                raise ConstraintError(
+                    f"{name} is not convex by CVXPY's DCP rules. Write it as convex <= concave, "
+                    "or affine == affine."
+                )
+            built.append((name, item))
+    return built
+
+
+def convex_scalar(expression: Any, option: str) -> cp.Expression:
+    """Check what a user's objective term returned."""
+    import cvxpy as cp
+
+    if not isinstance(expression, cp.Expression) or not expression.is_scalar():
+        raise OptionError(f"{option} must return one CVXPY expression, such as cp.sum(...).")
+    if not expression.is_convex():
+        raise OptionError(f"{option} is not convex by CVXPY's DCP rules: {str(expression)[:120]}")
+    return expression
+
+
+def check_can_be_met(labelled: Labelled, always: Sequence[cp.Constraint], context: str) -> None:
+    """Raise an error that names the first constraint that leaves no solution."""
+    items = [constraint for _, constraint in labelled]
+    if not items or is_feasible([*always, *items]):
+        return
+    for count, (name, constraint) in enumerate(labelled, 1):
+        if not is_feasible([*always, constraint]):
+            raise ConstraintError(f"{name} cannot be met {context}. Loosen or remove it.")
+        if not is_feasible([*always, *items[:count]]):
+            raise ConstraintError(
+                f"{name} cannot be met together with the constraints before it {context}. "
+                "Loosen or remove one of them."
+            )
+
+
+def verify_constraints(labelled: Labelled) -> None:
+    """Reject the variables' current values if they break a constraint."""
+    for name, constraint in labelled:
+        size = max(1.0, *(float(np.max(np.abs(side.value))) for side in constraint.args))
+        violation = float(np.max(constraint.violation()))
+        if not violation <= SLACK * size:
+            raise RejectedAnswerError(f"{name} is violated by {violation:.1e}")

@@ -1,0 +1,82 @@
+"""Entropy weights by Newton's method on the K-dimensional dual.
+
+The weights are ``w ∝ base * exp(gaps @ x)``, where ``x`` minimizes
+``log sum(base * exp(gaps @ x)) + tolerance @ |x|``. The gradient of the first term is the
+imbalance, so a converged ``x`` proves that the tolerance is feasible.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from balancing.checks import Array
+from balancing.newton import newton_step, optimality_gap
+
+_BLOCK = 2048
+_PILOT_ROWS = 30_000
+_PRECISION = 1e-11
+
+
+def tilt(logits: Array) -> tuple[Array, float]:
+    """Return the softmax of ``logits`` and their log-sum-exp."""
+    top = logits.max()
+    weights = logits - top
+    np.exp(weights, out=weights)
+    total = weights.sum()
+    weights /= total
+    return weights, float(top + np.log(total))
+
+
+def weighted_covariance(matrix: Array, weights: Array, mean: Array) -> Array:
+    """Return the covariance of the columns, in blocks that stay in the processor's cache."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for start in range(0, len(matrix), _BLOCK):
+        block = matrix[start : start + _BLOCK] - mean
+        block *= np.sqrt(weights[start : start + _BLOCK, None])
+        total += block.T @ block
+    return total
+
+
+def solve_dual(
+    gaps: Array, tolerance: Array, log_base: Array, start: Array | None = None
+) -> tuple[Array, Array] | None:
+    """Return the weights and the dual point, or ``None`` if the iteration did not converge."""
+    l1 = np.minimum(tolerance, 1e100)
+    point = np.zeros(gaps.shape[1]) if start is None else start
+    if start is None and len(gaps) > 3 * _PILOT_ROWS:
+        # A thinned sample gets close for a fraction of the cost.
+        rows = slice(None, None, len(gaps) // _PILOT_ROWS)
+        pilot = solve_dual(np.asfortranarray(gaps[rows]), tolerance, log_base[rows])
+        point = point if pilot is None else pilot[1]
+    logits = log_base + gaps @ point
+    weights, smooth = tilt(logits)
+    # By weak duality, any feasible weights keep the dual objective above this.
+    floor = log_base.min() - 1e-6
+    previous, hessian = np.inf, np.empty(0)
+    for _ in range(300):
+        gradient = weights @ gaps
+        error = optimality_gap(gradient, point, l1).max()
+        if error <= _PRECISION or previous / 2 < error <= 20 * _PRECISION:
+            return weights, point
+        if smooth + l1 @ np.abs(point) < floor:
+            return None
+        if not error < min(previous / 30, 1e-3):  # Otherwise the last Hessian is good enough.
+            hessian = weighted_covariance(gaps, weights, gradient)
+            # Damping keeps the step finite when terms are collinear or the weights collapse.
+            damping = 1e-14 * hessian.diagonal() + 1e-4 * min(error, 1.0) ** 2 + 1e-18
+            hessian = hessian + np.diag(damping)
+        previous = error
+        step = newton_step(hessian, gradient, point, l1)
+        change = gaps @ step
+        slope = gradient @ step + l1 @ (np.abs(point + step) - np.abs(point))
+        rounding = 1e-14 * (1 + abs(smooth) + np.abs(point).max())
+        for size in 0.5 ** np.arange(80):
+            moved = logits + size * change
+            weights, value = tilt(moved)
+            rise = value - smooth + l1 @ (np.abs(point + size * step) - np.abs(point))
+            if rise <= 1e-4 * size * slope + rounding:
+                break
+        else:
+            return None
+        point, logits, smooth = point + size * step, moved, value
+    return None

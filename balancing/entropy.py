@@ -1,0 +1,256 @@
+"""`EntropyBalancing`: the paper's nonparametric transfer weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from balancing.checks import Array, RandomState, check_choice, check_number, generator, reject_rows
+from balancing.constraints import Constraints, constraint_functions
+from balancing.errors import InputWarning, OptionError, listing, recording, suggestion, warn
+from balancing.program import WeightProgram
+from balancing.samples import Gaps, Samples
+from balancing.solvers import Solver
+from balancing.terms import Terms, TermSpec
+from balancing.tuning import GRID, tune
+from balancing.weighting import Weighting, calibration_influence, row_weights
+
+MAX_CONE_ROWS = 20_000
+
+
+class EntropyBalancing(Weighting):
+    """The least dispersed weights that make the trial resemble the target.
+
+    Solves, over weights ``w >= 0`` that sum to 1::
+
+        minimize    sum(w * log(w))
+        subject to  |sum(w * g(X)) - target mean of g| <= tolerance * target SD of g
+
+    for every balance term ``g``, and subject to ``constraints``.
+
+    Parameters
+    ----------
+    tolerance : float, mapping or "auto", default "auto"
+        The imbalance allowed, in target standard deviations. A mapping's keys are terms
+        (``"age^2"``), covariates (all their terms), or ``"*"`` (the rest); ``inf`` frees a term.
+        ``"auto"`` takes the value of ``grid`` that best balances bootstrap samples.
+    moments : int, default 2
+        Balance raw powers of each covariate up to this one.
+    solver : str, default "auto"
+        A CVXPY solver's name, ``"newton"``, or ``"auto"``: CVXPY for the weights returned, and
+        Newton for tuning, resampling and trials of over 20,000 rows.
+    constraints : callable or list of callable, optional
+        ``lambda w, X: [w <= 0.05]``, with ``w`` a CVXPY expression and ``X`` the covariates of
+        the current fit. `MaxWeight` and `MinEffectiveSize` are ready-made.
+    interactions : bool, default False
+        Also balance pairwise products.
+    terms : list of str or callable, optional
+        The columns to balance, or a function from covariates to a table of terms, which
+        replaces the moments.
+    dispersion : {"entropy", "variance"} or callable, default "entropy"
+        ``"variance"`` is ``sum((w - base)**2 / base)``, which gives stable balancing weights.
+        A callable maps ``w`` to a convex CVXPY expression.
+    base_weights : array of shape (n,) or callable, optional
+        Positive weights to stay close to, or a function of the covariates that gives them.
+    grid : sequence of float, optional
+        The tolerances that ``"auto"`` tries; by default 0 and 0.001, 0.002, 0.005, ..., 1.
+    solver_options : mapping, optional
+        Passed to the named CVXPY solver.
+    random_state : int, Generator or None, default 0
+        Seeds the bootstrap samples of ``"auto"``.
+
+    Attributes
+    ----------
+    weights_, effective_sample_size_, largest_weights_, imbalance_, outside_share_, overlap_
+        As in `Weighting`.
+    balance_ : DataFrame
+        As in `Weighting`, with each term's ``tolerance`` and its ``shadow_price``: the fall in
+        dispersion per unit of extra tolerance.
+    tolerance_ : float or Series
+        The tolerance used.
+    path_ : DataFrame or None
+        After tuning, the table of `tolerance_path`.
+    min_tolerance_ : float or None
+        After tuning, the smallest feasible tolerance.
+    solver_ : str
+        The solver that gave the weights.
+    solver_log_ : list of str
+        The attempts that failed on the way.
+
+    Raises
+    ------
+    InfeasibleBalanceError
+        From ``fit``, if no weights meet the tolerance.
+
+    Examples
+    --------
+    >>> EntropyBalancing(tolerance=0).fit([[0], [1]], [[0], [1], [1], [1]]).weights_.round(6)
+    array([0.25, 0.75])
+    """
+
+    _row_parameters = ("base_weights",)
+
+    def __init__(
+        self,
+        tolerance: float | Mapping[str, float] | str = "auto",
+        moments: int = 2,
+        solver: str = "auto",
+        constraints: Constraints = None,
+        *,
+        interactions: bool = False,
+        terms: Terms = None,
+        dispersion: str | Callable[[Any], Any] = "entropy",
+        base_weights: ArrayLike | Callable[[Any], ArrayLike] | None = None,
+        grid: Sequence[float] | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        random_state: RandomState = 0,
+    ):
+        self.tolerance = tolerance
+        self.moments = moments
+        self.solver = solver
+        self.constraints = constraints
+        self.interactions = interactions
+        self.terms = terms
+        self.dispersion = dispersion
+        self.base_weights = base_weights
+        self.grid = grid
+        self.solver_options = solver_options
+        self.random_state = random_state
+
+    def tolerance_path(
+        self, X: Any, X_target: Any, *, target_weight: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Tabulate effective size against imbalance along the grid, under these constraints.
+
+        Parameters
+        ----------
+        X, X_target, target_weight
+            As in `fit`.
+
+        Returns
+        -------
+        DataFrame
+            Per tolerance: ``feasible``, ``effective_size``, ``largest_weight``, ``imbalance``,
+            the tuning ``score``, and whether tuning would have ``chosen`` it.
+        """
+        tuned = clone(self).set_params(tolerance="auto")
+        with recording(mute=True):  # Its warnings are about weights that the caller never gets.
+            return tuned.fit(X, X_target, target_weight=target_weight).path_
+
+    def _spec(self) -> TermSpec:
+        if callable(self.terms) and self.moments != 2:
+            raise OptionError("moments= does not apply when terms= is a function. Remove one.")
+        return TermSpec(self.moments, self.interactions, self.terms)
+
+    def _solve(self, samples: Samples, gaps: Gaps) -> Array:
+        program = self._program(samples, gaps)
+        solver = program.solver
+        large = len(samples.trial) > MAX_CONE_ROWS
+        newton = program.has_dual and (solver.is_own or solver.prefers_newton(large))
+        self.path_: Any = None
+        self.min_tolerance_: float | None = None
+        if isinstance(self.tolerance, str):
+            check_choice("tolerance", self.tolerance, ["auto"])
+            search = newton or (program.has_dual and solver.name == "auto")
+            tuning = tune(program, self._grid(), search, generator(self.random_state))
+            tolerance = np.full(len(gaps.names), tuning.tolerance)
+            solution = tuning.solution if search == newton else program.solve_feasible(tolerance)
+            self.path_, self.min_tolerance_ = tuning.path, tuning.min_tolerance
+        elif self.grid is not None:
+            raise OptionError("grid= applies only to tolerance='auto'. Remove one of them.")
+        else:
+            tolerance = _per_term(self.tolerance, gaps)
+            solution = program.solve(tolerance, newton)
+        per_term = isinstance(self.tolerance, Mapping | pd.Series)
+        self.tolerance_: Any = pd.Series(tolerance, gaps.names) if per_term else float(tolerance[0])
+        self.solver_, self.solver_log_ = solution.solver, solver.log
+        self._prices = np.abs(solution.dual)
+        return solution.weights
+
+    def _program(self, samples: Samples, gaps: Gaps) -> WeightProgram:
+        solver = Solver.read(self.solver, self.solver_options)
+        functions = constraint_functions(self.constraints)
+        if not callable(self.dispersion):
+            check_choice("dispersion", self.dispersion, ["entropy", "variance"])
+        elif self.base_weights is not None:
+            raise OptionError("base_weights= does not apply to your own dispersion. Remove one.")
+        base = row_weights(self.base_weights, samples.trial, "base_weights")
+        reject_rows(base == 0, "base_weights", "zero(s)", "Base weights must be positive.")
+        covariates = samples.trial.for_user() if functions else None
+        program = WeightProgram(gaps, base, solver, self.dispersion, functions, covariates)
+        if solver.is_own and not program.has_dual:
+            option = "constraints" if functions else "a dispersion other than entropy"
+            raise OptionError(
+                f"solver='newton' cannot take {option}. Use solver='auto' or a CVXPY solver."
+            )
+        return program
+
+    def _grid(self) -> list[float]:
+        grid = GRID if self.grid is None else np.ravel(self.grid).tolist()
+        if not grid:
+            raise OptionError("grid is empty. Give at least one tolerance.")
+        return sorted({check_number("Each value of grid", value, 0) for value in grid})
+
+    def _diagnose(self, samples: Samples, spec: TermSpec, gaps: Gaps | None) -> None:
+        super()._diagnose(samples, spec, gaps)
+        self.balance_["tolerance"] = self.tolerance_
+        self.balance_["shadow_price"] = self._prices
+        inexact = self.balance_.index[self.balance_["tolerance"] > 0]
+        if samples.summary and (rough := [t for t in inexact if t in samples.summary._approximate]):
+            warn(
+                f"The summary does not give the standard deviation of {listing(rough)}, so their "
+                "tolerance is in the units that a normal distribution would have.",
+                InputWarning,
+            )
+
+    def _influence(self, samples: Samples, effect: Array) -> tuple[Array, Array | float]:
+        gaps = samples.gaps(self._spec())
+        # Only a term held at its tolerance moves the weights.
+        held = (self.balance_["after"].abs() > self.balance_["tolerance"] - 1e-6).to_numpy()
+        theirs = None
+        if samples.target is not None:
+            theirs = samples.target_gaps(self._spec(), gaps)[:, held]
+        weights = self.weights_
+        response = np.ones(len(weights))
+        if self.dispersion == "variance":  # Here the weights, not their logs, are linear.
+            base = row_weights(self.base_weights, samples.trial, "base_weights")
+            response = np.where(weights > 1e-6 * base, base / np.maximum(weights, 1e-300), 0)
+        ours = gaps.matrix[:, held]
+        return calibration_influence(effect, weights, response, ours, theirs, samples.target_weight)
+
+    def _facts(self) -> dict[str, str]:
+        text = "per term" if isinstance(self.tolerance_, pd.Series) else f"{self.tolerance_:g}"
+        if self.min_tolerance_ is not None:
+            text += f" (tuned; the smallest feasible is {self.min_tolerance_:.5g})"
+        return {"Tolerance": text, "Weights' solver": self.solver_, **super()._facts()}
+
+
+def _per_term(tolerance: Any, gaps: Gaps) -> Array:
+    """Spread a number or a mapping over the terms."""
+
+    def checked(name: str, value: Any) -> float:
+        infinite = isinstance(value, float) and value == math.inf
+        return value if infinite else check_number(name, value, 0)
+
+    if not isinstance(tolerance, Mapping | pd.Series):
+        return np.full(len(gaps.names), checked("tolerance", tolerance))
+    given = {str(k): checked(f"The tolerance of {k!r}", v) for k, v in tolerance.items()}
+    known = [*gaps.names, *filter(None, gaps.columns), "*"]
+    for key in given:
+        if key not in known:
+            raise OptionError(f"tolerance names {key!r}, which is no term. {suggestion(key, known)}")
+    values = [
+        given.get(name, given.get(column or "*", given.get("*")))
+        for name, column in zip(gaps.names, gaps.columns, strict=True)
+    ]
+    if missing := [name for name, value in zip(gaps.names, values, strict=True) if value is None]:
+        raise OptionError(
+            f"tolerance has no value for {listing(missing)}. Add them, or '*' for all the rest."
+        )
+    return np.array(values, dtype=float)

@@ -1,0 +1,246 @@
+"""Parametric transfer weights: the inverse of a logistic model of selection into the trial."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from balancing.checks import Array, check_number
+from balancing.dual import solve_dual, tilt
+from balancing.errors import OptionError, SamplingModelError, SolverFailedError, listing
+from balancing.feasibility import MARGIN, shortfall
+from balancing.samples import Gaps, Samples
+from balancing.target import require_rows
+from balancing.terms import Terms, TermSpec
+from balancing.weighting import Weighting, calibration_influence
+
+
+class _SamplingModel(Weighting):
+    """Weights ``1 / P(trial | X)``, with ``logit P`` linear in the terms."""
+
+    _size_parameters = ("population_size",)
+
+    def __init__(self, population_size: float | None = None, *, terms: Terms = None):
+        self.population_size = population_size
+        self.terms = terms
+
+    def _spec(self) -> TermSpec:
+        return TermSpec(terms=self.terms)
+
+    def _solve(self, samples: Samples, gaps: Gaps) -> Array:
+        if self.population_size is None:
+            raise OptionError(
+                f"{type(self).__name__} needs population_size, the number of people in the "
+                "target population. If that is unknown, use EntropyBalancing."
+            )
+        size, n = check_number("population_size", self.population_size), len(samples.trial)
+        rows = 0 if samples.target is None else len(samples.target)
+        if size <= n or size + 1 < rows:  # An odd number of rows does not halve evenly.
+            raise SamplingModelError(
+                f"population_size={size:g} is too small: the population holds the trial's {n} "
+                f"rows and the target's {rows}. Give the size of the whole population."
+            )
+        self.sampling_score_ = expit(self._logits(samples, gaps, size))
+        weights = 1 / self.sampling_score_
+        return weights / weights.sum()
+
+    def _logits(self, samples: Samples, gaps: Gaps, size: float) -> Array:
+        raise NotImplementedError
+
+
+class LikelihoodWeights(_SamplingModel):
+    """Weights from the paper's modified likelihood, fitted as a statsmodels GLM.
+
+    With ``eta = alpha @ (1, g(X))``, maximizes::
+
+        sum over the trial of eta  -  N * target mean of log(1 + exp(eta))
+
+    Parameters
+    ----------
+    population_size : float
+        ``N``, the number of people in the target population.
+    terms : list of str or callable, optional
+        The model's columns, or a function from covariates to its terms. By default, all columns.
+
+    Attributes
+    ----------
+    sampling_score_ : ndarray
+        Each trial row's fitted probability of selection. The rest are as in `Weighting`.
+
+    Raises
+    ------
+    SamplingModelError
+        From ``fit``, on separation or a population size that is too small.
+    """
+
+    def _designs(self, samples: Samples, gaps: Gaps) -> tuple[Array, Array]:
+        """Return both samples' designs in one orthonormal basis, without redundant terms."""
+        both = np.r_[gaps.matrix, samples.target_gaps(self._spec(), gaps)]
+        both -= both.mean(axis=0)
+        basis, singular, _ = np.linalg.svd(both, full_matrices=False)
+        kept = basis[:, singular > 1e-9 * max(singular[0], 1.0)] * np.sqrt(len(both))
+        design = np.c_[np.ones(len(both)), kept]
+        return design[: len(samples.trial)], design[len(samples.trial) :]
+
+    def _logits(self, samples: Samples, gaps: Gaps, size: float) -> Array:
+        require_rows(samples.target, "LikelihoodWeights", ", or use EstimatingEquationWeights")
+        assert samples.target_weight is not None
+        ours, theirs = self._designs(samples, gaps)
+        people = size * samples.target_weight
+        start = np.r_[np.log(len(ours) / size), np.zeros(ours.shape[1] - 1)]
+        alpha = _fit_glm(ours, theirs, people, start)
+        if not _is_maximum(alpha, ours, theirs, people):
+            # statsmodels' Newton has no line search, and can overshoot from a distant start.
+            alpha = _fit_glm(ours, theirs, people, _climb(ours, theirs, people, start))
+        if not _is_maximum(alpha, ours, theirs, people):
+            raise self._no_maximum(samples, gaps, size)
+        return ours @ alpha
+
+    def _no_maximum(self, samples: Samples, gaps: Gaps, size: float) -> SamplingModelError:
+        theirs = samples.target_gaps(self._spec(), gaps)
+        mean = gaps.matrix.mean(axis=0)
+        short = shortfall(theirs - mean, np.zeros(len(mean)))
+        edge = (mean <= theirs.min(axis=0)) | (mean >= theirs.max(axis=0))
+        lopsided = [gaps.names[k] for k in np.flatnonzero(edge & (np.ptp(theirs, axis=0) > 0))]
+        if apart := short.binding(gaps.names) if short.amount > MARGIN else lopsided:
+            return SamplingModelError(
+                f"The likelihood has no maximum because of separation: on {listing(apart)} the "
+                "trial lies at or past the edge of the target. Leave those terms out, or use "
+                "EntropyBalancing."
+            )
+        return SamplingModelError(
+            f"The likelihood has no maximum: a population of {size:g} like this target holds too "
+            "few people like those in the trial (separation). Either population_size is too "
+            "small, or the model needs fewer terms; EntropyBalancing needs neither."
+        )
+
+    def _influence(self, samples: Samples, effect: Array) -> tuple[Array, Array | float]:
+        assert samples.target_weight is not None
+        assert self.population_size is not None
+        ours, theirs = self._designs(samples, samples.gaps(self._spec()))
+        people = self.population_size * samples.target_weight
+        score = expit(theirs @ self._refit(ours, theirs, people))
+        information = theirs.T @ (theirs * (people * score * (1 - score))[:, None])
+        effect = effect - self.weights_ * effect.sum()
+        slopes = np.linalg.solve(information, ours.T @ (effect * (1 - self.sampling_score_)))
+        expected = score * (theirs @ slopes)
+        return effect - ours @ slopes, people * (expected - samples.target_weight @ expected)
+
+    def _refit(self, ours: Array, theirs: Array, people: Array) -> Array:
+        start = np.r_[np.log(len(ours) / people.sum()), np.zeros(ours.shape[1] - 1)]
+        return _climb(ours, theirs, people, start)
+
+
+class EstimatingEquationWeights(_SamplingModel):
+    """Weights from the paper's estimating equations, which balance the terms' means exactly.
+
+    With ``p = expit(alpha @ (1, g(X)))``, solves::
+
+        sum over the trial of (1, g(X)) / p  =  N * target mean of (1, g(X))
+
+    Parameters
+    ----------
+    population_size : float
+        ``N``, the number of people in the target population.
+    terms : list of str or callable, optional
+        The model's columns, or a function from covariates to its terms. By default, all columns.
+
+    Attributes
+    ----------
+    sampling_score_ : ndarray
+        Each trial row's fitted probability of selection. The rest are as in `Weighting`.
+
+    Raises
+    ------
+    SamplingModelError
+        From ``fit``, if the equations have no root or the population size is too small.
+    """
+
+    def _logits(self, samples: Samples, gaps: Gaps, size: float) -> Array:
+        # As 1 / p = 1 + exp(-logit), the exponentials must sum to N - n and match the mean of
+        # the people outside the trial. That is the entropy dual, shifted: a convex problem.
+        n, exact = len(gaps.matrix), np.zeros(len(gaps.names))
+        shifted = gaps.matrix + gaps.matrix.sum(axis=0) / (size - n)
+        if found := solve_dual(shifted, exact, np.full(n, -np.log(n))):
+            logits = shifted @ found[1]
+            return tilt(logits)[1] - logits - np.log(size - n)
+        if (short := shortfall(gaps.matrix, exact)).amount > MARGIN:
+            raise SamplingModelError(
+                "The estimating equations have no root, because exact balance is infeasible: the "
+                f"smallest feasible tolerance is {short.amount:.5g}, and the terms that bind are "
+                f"{listing(short.binding(gaps.names))}. Use EntropyBalancing, or fewer terms."
+            )
+        if (short := shortfall(shifted, exact)).amount > MARGIN:
+            raise SamplingModelError(
+                f"The estimating equations have no root: population_size={size:g} is too small "
+                f"to hold the trial and match the target on {listing(short.binding(gaps.names))}. "
+                "Check the size, or use EntropyBalancing."
+            )
+        raise SolverFailedError("The estimating equations did not converge. Use EntropyBalancing.")
+
+    def _influence(self, samples: Samples, effect: Array) -> tuple[Array, Array | float]:
+        gaps = samples.gaps(self._spec())
+        theirs = None if samples.target is None else samples.target_gaps(self._spec(), gaps)
+        response = 1 - self.sampling_score_
+        return calibration_influence(
+            effect, self.weights_, response, gaps.matrix, theirs, samples.target_weight
+        )
+
+
+def _fit_glm(ours: Array, theirs: Array, people: Array, start: Array) -> Array:
+    """Maximize the modified likelihood as a binomial GLM.
+
+    A trial row entered with y = 1, and again with y = 0 and weight -1, contributes just its
+    linear predictor.
+    """
+    from statsmodels.genmod.families import Binomial
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    ones = np.ones(len(ours))
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # The caller checks the score itself.
+        model = GLM(
+            np.r_[ones, 0 * ones, 0 * people],
+            np.r_[ours, ours, theirs],
+            family=Binomial(),
+            var_weights=np.r_[ones, -ones, people],
+        )
+        try:
+            return model.fit(start, method="newton", max_start_irls=0, maxiter=50).params
+        except (np.linalg.LinAlgError, ValueError):
+            return np.full_like(start, np.nan)
+
+
+def _score(alpha: Array, ours: Array, theirs: Array, people: Array) -> tuple[Array, Array]:
+    """Return the score and the information of the modified likelihood, per trial row."""
+    p = expit(theirs @ alpha)
+    information = theirs.T @ (theirs * (people * p * (1 - p))[:, None])
+    return (ours.sum(axis=0) - theirs.T @ (people * p)) / len(ours), information / len(ours)
+
+
+def _is_maximum(alpha: Array, ours: Array, theirs: Array, people: Array) -> bool:
+    if not np.isfinite(alpha).all() or np.abs(ours @ alpha).max() > 500:
+        return False
+    score, information = _score(alpha, ours, theirs, people)
+    # Under separation the score also tends to zero, but the information vanishes with it.
+    return bool(np.abs(score).max() < 1e-7 and np.linalg.eigvalsh(information)[0] > 1e-7)
+
+
+def _climb(ours: Array, theirs: Array, people: Array, start: Array) -> Any:
+    """Approach the maximum by a trust-region method, which cannot overshoot."""
+    from scipy.optimize import minimize
+
+    def loss(alpha: Array) -> float:
+        return (people @ np.logaddexp(0, theirs @ alpha) - np.sum(ours @ alpha)) / len(ours)
+
+    return minimize(
+        loss,
+        start,
+        jac=lambda alpha: -_score(alpha, ours, theirs, people)[0],
+        hess=lambda alpha: _score(alpha, ours, theirs, people)[1],
+        method="trust-ncg",
+        options={"maxiter": 100, "gtol": 1e-8},
+    ).x

@@ -1,0 +1,198 @@
+"""What all weightings share, and the two that estimate nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from balancing.checks import Array, read_weights
+from balancing.covariates import Sample
+from balancing.diagnostics import balance_table, effective_sample_size, outside_range, warn_if_poor
+from balancing.display import Summary
+from balancing.errors import OptionError, messages, recording
+from balancing.samples import Gaps, Samples
+from balancing.terms import TermSpec
+
+
+def forget_fit(estimator: Any) -> None:
+    """Drop earlier results, so that a failed refit cannot pass for a fit."""
+    for name in [name for name in vars(estimator) if name.endswith("_") and name[0] != "_"]:
+        delattr(estimator, name)
+
+
+class Weighting(BaseEstimator):
+    """Base of the estimators that give each trial row a transfer weight.
+
+    Attributes
+    ----------
+    weights_ : ndarray
+        One weight per trial row, in row order. They sum to 1.
+    effective_sample_size_ : float
+        ``1 / sum(weights_**2)``.
+    largest_weights_ : Series
+        The five largest weights, by the trial's row label.
+    balance_ : DataFrame or None
+        Per term: the ``target``, ``trial`` and ``weighted`` means, and the imbalance ``before``
+        and ``after`` weighting, in target standard deviations. ``None`` without a target.
+    imbalance_ : float
+        The largest absolute imbalance left, over those terms and every covariate's mean.
+    outside_share_ : float
+        The share of the target outside the trial's range on some covariate; NaN without rows.
+    overlap_ : Series
+        That share for each covariate.
+    warnings_ : list of str
+        What the fit warned of.
+    """
+
+    _needs_target: ClassVar[bool] = True
+
+    def fit(self, X: Any, X_target: Any = None, *, target_weight: ArrayLike | None = None) -> Self:
+        """Find the weights.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n, p)
+            The trial's covariates.
+        X_target : DataFrame, array or TargetSummary
+            The target's covariates. DataFrames are matched by column name.
+        target_weight : array of shape (m,), optional
+            Survey weights of the target's rows, on any scale.
+
+        Returns
+        -------
+        self
+        """
+        forget_fit(self)
+        if X_target is None and self._needs_target:
+            raise OptionError(
+                f"{type(self).__name__} needs a target. Pass X_target, or use UniformWeights()."
+            )
+        with recording() as heard:
+            samples = Samples.read(X, X_target, target_weight)
+            spec = self._spec()
+            gaps = None if X_target is None else samples.gaps(spec)
+            self.weights_ = self._solve(samples, gaps)
+            self._diagnose(samples, spec, gaps)
+        self.warnings_ = messages(heard)
+        return self
+
+    def _spec(self) -> TermSpec:
+        return TermSpec()
+
+    def _solve(self, samples: Samples, gaps: Any) -> Array:
+        raise NotImplementedError
+
+    def _influence(self, samples: Samples, effect: Array) -> tuple[Array, Array | float]:
+        """Split an estimate's error into a part per trial row and a part per target row.
+
+        ``effect`` is the estimate's derivative in each log weight. Known weights are only
+        normalized; estimated ones also react to each row, which subclasses account for.
+        """
+        return effect - self.weights_ * effect.sum(), 0.0
+
+    def _diagnose(self, samples: Samples, spec: TermSpec, gaps: Gaps | None) -> None:
+        weights, index = self.weights_, samples.trial.index
+        self.effective_sample_size_ = effective_sample_size(weights)
+        top = np.argpartition(weights, -min(5, len(weights)))[-5:]
+        top = top[np.argsort(-weights[top])]
+        self.largest_weights_ = pd.Series(weights[top], top if index is None else index[top])
+        self.balance_: Any = None
+        self.imbalance_ = np.nan
+        if gaps is not None:
+            self.balance_ = balance_table(gaps, weights)
+            self.imbalance_ = float(self.balance_["after"].abs().max())
+            if spec.terms is not None:
+                means = weights @ samples.gaps(TermSpec()).matrix
+                self.imbalance_ = max(self.imbalance_, float(np.abs(means).max()))
+        self.outside_share_, shares = outside_range(samples)
+        self.overlap_ = pd.Series(shares, dtype=float, name="outside_share")
+        warn_if_poor(weights, self.outside_share_, shares)
+
+    def _facts(self) -> dict[str, str]:
+        size, n = self.effective_sample_size_, len(self.weights_)
+        facts = {
+            "Effective sample size": f"{size:,.1f} of {n:,} trial rows",
+            "Largest weights": ", ".join(f"{w:.3g}" for w in self.largest_weights_),
+        }
+        if self.balance_ is not None:
+            facts["Largest imbalance"] = f"{self.imbalance_:.3f} target standard deviations"
+        if np.isfinite(self.outside_share_):
+            facts["Outside trial's range"] = f"{self.outside_share_:.1%} of the target"
+        return facts
+
+    def summary(self) -> Summary:
+        """Return the diagnostics, for a terminal or a notebook."""
+        check_is_fitted(self, "weights_")
+        tables = {}
+        if self.balance_ is not None:
+            table = self.balance_.copy()
+            rounded = table.columns.intersection(["before", "after", "shadow_price"])
+            table[rounded] = table[rounded].round(4)
+            tables["Balance (before and after are in target standard deviations)"] = table
+        return Summary(type(self).__name__, self._facts(), tables, self.warnings_)
+
+
+class UniformWeights(Weighting):
+    """Equal weights: the trial as it is. A target is optional, and serves the diagnostics.
+
+    Examples
+    --------
+    >>> UniformWeights().fit([[1.0], [2.0]]).weights_
+    array([0.5, 0.5])
+    """
+
+    _needs_target = False
+
+    def _solve(self, samples: Samples, gaps: Gaps | None) -> Array:
+        return np.full(len(samples.trial), 1 / len(samples.trial))
+
+
+class KnownWeights(Weighting):
+    """Weights from elsewhere, such as inverse selection probabilities known by design.
+
+    Parameters
+    ----------
+    weights : array of shape (n,) or callable
+        One weight per trial row, on any scale, or a function from the covariates to them.
+        They stay with their rows in every split.
+    """
+
+    _needs_target = False
+    _row_parameters = ("weights",)
+
+    def __init__(self, weights: ArrayLike | Callable[[Any], ArrayLike]):
+        self.weights = weights
+
+    def _solve(self, samples: Samples, gaps: Gaps | None) -> Array:
+        return row_weights(self.weights, samples.trial, "weights")
+
+
+def row_weights(weights: Any, trial: Sample, option: str) -> Array:
+    """Read an option that is a weight per trial row, or a function that gives them."""
+    values = weights(trial.for_user()) if callable(weights) else weights
+    return read_weights(values, len(trial), option, trial.index)
+
+
+def calibration_influence(
+    effect: Array, weights: Array, response: Array, ours: Array, theirs: Array | None, share: Any
+) -> tuple[Array, Array | float]:
+    """Linearize weights that match the means of some terms, ``ours`` to ``theirs``.
+
+    Matching removes the part of each trial row's effect that the terms explain, and passes the
+    target's sampling error in those terms on to the estimate. ``response`` is how strongly
+    each log weight follows the linear predictor.
+    """
+    design = np.c_[np.ones(len(weights)), ours]
+    gram = design.T @ (design * (weights * response)[:, None])
+    inverse = np.linalg.pinv(gram, rcond=1e-11, hermitian=True)
+    slopes = inverse @ (design.T @ (effect * response))
+    leverage = weights * response * np.sum((design @ inverse) * design, axis=1)
+    # A fitted residual is too small by about the square root of 1 - leverage.
+    trial = (effect - weights * (design @ slopes)) / np.sqrt(np.maximum(1 - leverage, 1e-8))
+    return trial, 0.0 if theirs is None else share * (theirs @ slopes[1:])

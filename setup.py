@@ -1,0 +1,5 @@
+"""Shim for tools that expect it; the metadata is in setup.cfg."""
+
+from setuptools import setup
+
+setup()
