@@ -75,8 +75,13 @@ def constraint_functions(constraints: Constraints) -> list[Callable[..., Any]]:
     return functions  # type: ignore[return-value]
 
 
-def build_constraints(functions: Sequence[Callable[..., Any]], *arguments: Any) -> Labelled:
-    """Call the user's functions, and label each convex constraint for error messages."""
+def build_constraints(
+    functions: Sequence[Callable[..., Any]], arguments: tuple[Any, ...], spellings: dict[str, str]
+) -> Labelled:
+    """Call the user's functions, and label each convex constraint for error messages.
+
+    ``spellings`` maps CVXPY's text for an argument to the name that the user knows it by.
+    """
     import cvxpy as cp
 
     built: Labelled = []
@@ -92,8 +97,10 @@ def build_constraints(functions: Sequence[Callable[..., Any]], *arguments: Any) 
             raise ConstraintError(f"A constraint is not supported: {error} Use <= or >=.") from None
         for item in result if isinstance(result, list | tuple) else [result]:
             ready_made = isinstance(function, MaxWeight | MinEffectiveSize)
-            text = " ".join(str(function if ready_made else item).split())
-            name = f"Constraint {len(built) + 1} ({text[:120]})"
+            text = str(function if ready_made else item)
+            for spelling in sorted(spellings, key=len, reverse=True):
+                text = text.replace(spelling, spellings[spelling])
+            name = f"Constraint {len(built) + 1} ({' '.join(text.split())[:120]})"
             if not isinstance(item, cp.Constraint):
                 raise ConstraintError(
                     f"{name} is not a CVXPY constraint. Return a list of comparisons of the "

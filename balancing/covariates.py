@@ -99,6 +99,11 @@ class Sample:
         """Keep the columns of a narrower encoding."""
         return Sample(encoding, {name: self.values[name] for name in encoding.names}, self.index)
 
+    def rows(self, rows: Array) -> Sample:
+        """Keep some rows, by position or by mask."""
+        index = None if self.index is None else self.index[rows]
+        return Sample(self.encoding, {name: v[rows] for name, v in self.values.items()}, index)
+
     def features(self) -> Iterator[Array]:
         """Yield the design matrix's columns one at a time."""
         for column in self.encoding.columns:

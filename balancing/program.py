@@ -145,7 +145,8 @@ class WeightProgram:
         scaled = cp.Variable(len(self.base), name="w")
         w = scaled / scale
         simplex = [cp.sum(scaled) == scale, scaled >= 0]
-        return scale, w, simplex, build_constraints(self.constraints, w, self.covariates)
+        labelled = build_constraints(self.constraints, (w, self.covariates), {str(w): "w"})
+        return scale, w, simplex, labelled
 
     def _balance(
         self, w: cp.Expression, tolerance: Array, scale: float = 1.0, extra: Any = None

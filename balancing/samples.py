@@ -49,7 +49,11 @@ class Samples:
     @classmethod
     def read(cls, X: Any, X_target: Any, target_weight: Any = None) -> Samples:
         """Check both samples, and encode the target as the trial is encoded."""
-        trial = read_covariates(X)
+        return cls.beside(read_covariates(X), X_target, target_weight)
+
+    @classmethod
+    def beside(cls, trial: Sample, X_target: Any, target_weight: Any) -> Samples:
+        """Check a target against a trial that is already read."""
         if len(trial) < 2:
             raise ValueError("Too few rows: the trial has 1. Weighting needs two or more.")
         if X_target is None or isinstance(X_target, TargetSummary):
