@@ -1,5 +1,6 @@
 """Two samples in, transfer weights out."""
 
+from balancing.bart import BartWeights
 from balancing.constraints import MaxWeight, MinEffectiveSize
 from balancing.entropy import EntropyBalancing
 from balancing.errors import (
@@ -22,6 +23,7 @@ from balancing.target import TargetSummary
 from balancing.weighting import KnownWeights, UniformWeights
 
 __all__ = [
+    "BartWeights",
     "ConstraintError",
     "ConvergenceWarning",
     "EffectiveSizeWarning",

@@ -60,7 +60,8 @@ def solve_dual(
             return weights, point
         if smooth + l1 @ np.abs(point) < floor:
             return None
-        if not error < min(previous / 30, 1e-3):  # Otherwise the last Hessian is good enough.
+        # The Hessian costs the most, so it is kept for as long as it converges quickly.
+        if not hessian.size or error > min(previous / 30, 1e-3):
             hessian = weighted_covariance(gaps, weights, gradient)
             # Damping keeps the step finite when terms are collinear or the weights collapse.
             damping = 1e-14 * hessian.diagonal() + 1e-4 * min(error, 1.0) ** 2 + 1e-18

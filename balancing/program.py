@@ -104,7 +104,15 @@ class WeightProgram:
                 )
             self.solver.log.append("newton: did not converge")
             warn("Newton's method did not converge, so CVXPY took over.", SolverWarning)
-        weights, dual = self.solver.solve(partial(self._forms, tolerance), "the weighting program")
+        try:
+            forms = partial(self._forms, tolerance)
+            weights, dual = self.solver.solve(forms, "the weighting program")
+        except SolverFailedError:
+            may_fall_back = self.solver.name == "auto" and self.has_dual
+            if not (may_fall_back and (solution := self.try_newton(tolerance + 2 * MARGIN))):
+                raise
+            warn("Every CVXPY solver failed, so Newton's method found the weights.", SolverWarning)
+            return solution
         return Solution(weights, dual, self.solver.used)
 
     def try_newton(self, tolerance: Array, start: Array | None = None) -> Solution | None:

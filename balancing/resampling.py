@@ -76,6 +76,25 @@ def attempt(work: Callable[..., T], *arguments: Any) -> Attempt[T]:
             return Attempt(None, f"{type(error).__name__}: {error}", heard)
 
 
+def stream_tasks(
+    work: Callable[..., T],
+    tasks: Sequence[Any],
+    n_jobs: int | None,
+    title: str,
+    encoding: Encoding | None = None,
+    progress: bool | None = None,
+) -> Iterator[tuple[int, T]]:
+    """Yield each task's position and result as it finishes, with a progress bar at a terminal."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise OptionError(f"n_jobs must be a whole number, or -1 for all cores; got {n_jobs!r}.")
+    nested = in_resampling()
+    calls = (delayed(_run_task)(work, k, task, encoding) for k, task in enumerate(tasks))
+    hidden = nested or (None if progress is None else not progress)
+    with single_threaded():  # Held here too, since threads would lift each other's limit.
+        results = Parallel(1 if nested else n_jobs, return_as="generator_unordered")(calls)
+        yield from tqdm(results, title, len(tasks), leave=False, delay=1, disable=hidden)
+
+
 def run_tasks(
     work: Callable[..., T],
     tasks: Sequence[Any],
@@ -83,20 +102,14 @@ def run_tasks(
     title: str,
     encoding: Encoding | None = None,
 ) -> list[T]:
-    """Apply ``work`` to each task through joblib, with a progress bar at a terminal."""
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise OptionError(f"n_jobs must be a whole number, or -1 for all cores; got {n_jobs!r}.")
-    nested = in_resampling()
-    calls = (delayed(_run_task)(work, task, encoding) for task in tasks)
-    with single_threaded():  # Held here too, since threads would lift each other's limit.
-        results = Parallel(n_jobs=1 if nested else n_jobs, return_as="generator")(calls)
-        bar = tqdm(results, title, len(tasks), leave=False, delay=1, disable=nested or None)
-        return list(bar)
+    """Apply ``work`` to each task through joblib, and return the results in order."""
+    results = dict(stream_tasks(work, tasks, n_jobs, title, encoding))
+    return [results[k] for k in range(len(tasks))]
 
 
-def _run_task(work: Callable[..., T], task: Any, encoding: Encoding | None) -> T:
+def _run_task(work: Callable[..., T], k: int, task: Any, encoding: Encoding | None) -> tuple[int, T]:
     with resampling(encoding):
-        return work(task)
+        return k, work(task)
 
 
 def clone_for_rows(estimator: Any, rows: Array, n: int) -> Any:

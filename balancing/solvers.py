@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 FALLBACK_ORDER = ("CLARABEL", "ECOS", "SCS")
 _SECONDS = 120.0
+_PATIENCE = 60.0  # After this many seconds of failures, a solver is offered no further form.
 # The solvers' own tolerances leave weights up to 1e-3 off, so these are much tighter.
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "CLARABEL": {
@@ -117,8 +119,11 @@ class Solver:
         self, forms: Callable[[], Iterable[Program[T]]]
     ) -> Iterator[tuple[str, Program[T]]]:
         for name in FALLBACK_ORDER if self.name == "auto" else (self.name,):
+            deadline = time.monotonic() + _PATIENCE
             for program in forms():
                 yield name, program
+                if time.monotonic() > deadline:
+                    break
 
     def _accept(self, name: str, answer: T, what: str) -> T:
         if self.name == "auto" and name not in (FALLBACK_ORDER[0], self.used):

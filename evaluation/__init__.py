@@ -4,8 +4,37 @@ from evaluation.crossfit import cross_fit_value
 from evaluation.datasets import load_nsw_cps
 from evaluation.generator import Scenario
 from evaluation.matched import matched_evaluation
+from evaluation.plots import (
+    plot_balance,
+    plot_overlap,
+    plot_selection,
+    plot_stability,
+    plot_study,
+    plot_tolerance_path,
+    plot_weights,
+)
+from evaluation.scenarios import stress_scenarios
 from evaluation.selection import SelectedLearner, select_method
 from evaluation.stability import bootstrap_rule
+from evaluation.study import run_study
 from evaluation.value import estimate_value
 
-__all__ = ["cross_fit_value","load_nsw_cps","Scenario","matched_evaluation","SelectedLearner","select_method","bootstrap_rule","estimate_value"]
+__all__ = [
+    "Scenario",
+    "SelectedLearner",
+    "bootstrap_rule",
+    "cross_fit_value",
+    "estimate_value",
+    "load_nsw_cps",
+    "matched_evaluation",
+    "plot_balance",
+    "plot_overlap",
+    "plot_selection",
+    "plot_stability",
+    "plot_study",
+    "plot_tolerance_path",
+    "plot_weights",
+    "run_study",
+    "select_method",
+    "stress_scenarios",
+]

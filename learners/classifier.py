@@ -181,13 +181,8 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         benefit: Array,
         scale_weight: Array,
         budget: Budget | None = None,
-        *,
-        quick: bool = False,
     ) -> Self:
-        """Learn to treat the rows with a positive ``benefit``, whose size is the row's cost.
-
-        With ``quick``, "auto" lets Newton descend and CVXPY take the last step.
-        """
+        """Learn to treat the rows with a positive ``benefit``, whose size is the row's cost."""
         optimizer, objective, strengths = self._options()
         problem = RuleProblem.build(sample, benefit, scale_weight, **objective)
         optimizer.check(problem)
@@ -201,8 +196,6 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         if self.n_starts > 1 or self.sharpen:
             search = (self.n_starts, self.sharpen, rng, self.n_jobs)
             problem, run = best_of_starts(problem, optimizer, *search)
-        elif quick and self.max_iter > 1:
-            run = optimizer.confirm(problem, optimizer.for_search().run(problem))
         else:
             run = optimizer.run(problem)
         if budget is not None:

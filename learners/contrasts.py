@@ -26,6 +26,15 @@ def aipw_scores(trial: Trial, propensity: Array, fitted: Array) -> Array:
     return fitted + inverse_propensity(trial.treatment, propensity) * residual
 
 
+def check_some_benefit(weighted_benefit: Array, trial: Trial) -> None:
+    """Refuse to learn a rule from effects that are only rounding."""
+    if np.abs(weighted_benefit).sum() <= 1e-12 * np.abs(trial.outcome).max():
+        raise ValueError(
+            "The estimated benefit of treatment is zero for everyone, so all rules are equally "
+            "good. Check the outcome and treatment columns."
+        )
+
+
 @dataclass(frozen=True)
 class Nuisance:
     """How to fit the propensity and outcome models."""
@@ -48,9 +57,9 @@ class Nuisance:
         folds, seed = self._folds(trial, is_model(self.propensity))
         return fit_propensity(self.propensity, trial, weights, folds, seed, self.n_jobs)
 
-    def fit_outcome(self, trial: Trial, weights: Array) -> OutcomeFit:
-        """Return the outcome model."""
-        folds, seed = self._folds(trial, not is_glm(self.outcome_model))
+    def fit_outcome(self, trial: Trial, weights: Array, *, cross_fit: bool = False) -> OutcomeFit:
+        """Return the outcome model. A flexible one is always cross-fitted."""
+        folds, seed = self._folds(trial, cross_fit or not is_glm(self.outcome_model))
         return fit_outcome(self.outcome_model, trial, weights, folds, seed, self.n_jobs)
 
     def contrast(self, kind: str, trial: Trial, weights: Array) -> Array:

@@ -83,13 +83,16 @@ class CvxpyStep(Step):
                 self._posed[power] = self._pose(len(self.problem.cost) ** power)
             yield Program(self._posed[power], self._read, self._certified)
 
+    def _loss(self) -> cp.Expression:
+        problem, used = self.problem, self.problem.cost > 0
+        margins = problem.signed[used] @ self.feasible.theta
+        return problem.cost[used] @ problem.loss.expression(margins)
+
     def _pose(self, scale: float) -> cp.Problem:
         import cvxpy as cp
 
         problem, theta = self.problem, self.feasible.theta
-        used = problem.cost > 0
-        objective = problem.cost[used] @ problem.loss.expression(problem.signed[used] @ theta)
-        objective += self.linear @ theta
+        objective = self._loss() + self.linear @ theta
         if problem.penalty.strength:
             objective += problem.penalty.expression(theta[1:])
         constraints = self.feasible.pinned + [c for _, c in self.feasible.labelled]

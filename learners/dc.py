@@ -10,6 +10,7 @@ from balancing.checks import Array
 from balancing.errors import OptionError
 from balancing.solvers import Solver
 from learners.cvxpy_step import CvxpyStep
+from learners.model_step import ModelStep
 from learners.problem import RuleProblem
 from learners.smooth_steps import LbfgsStep, NewtonStep, Step
 
@@ -90,14 +91,20 @@ class Optimizer:
 
     def uses_newton(self, problem: RuleProblem) -> bool:
         """Tell whether Newton's method takes the steps."""
-        quick = self.solver.prefers_newton(self.searching or len(problem.cost) > MAX_CONE_ROWS)
-        return self.solver.name == "newton" or (quick and not self._obstacle(problem))
+        quick = self._hurried(problem) and not self._obstacle(problem)
+        return self.solver.name == "newton" or quick
+
+    def _hurried(self, problem: RuleProblem) -> bool:
+        return self.solver.prefers_newton(self.searching or len(problem.cost) > MAX_CONE_ROWS)
 
     def step(self, problem: RuleProblem) -> Step:
         """Prepare the subproblem's solver."""
         if self.solver.name == "lbfgs":
             return LbfgsStep(problem)
-        return NewtonStep(problem) if self.uses_newton(problem) else CvxpyStep(problem, self.solver)
+        if self.uses_newton(problem):
+            return NewtonStep(problem)
+        modelled = self._hurried(problem) and problem.loss.smooth
+        return (ModelStep if modelled else CvxpyStep)(problem, self.solver)
 
     def run(self, problem: RuleProblem, start: Array | None = None) -> Descent:
         """Descend from ``start``; from zero, the first step is the convex part alone."""

@@ -46,9 +46,9 @@ def is_glm(model: Any) -> bool:
 def fit_outcome(
     model: Any, trial: Trial, weights: Array, folds: Array, seed: int, n_jobs: int | None = None
 ) -> OutcomeFit:
-    """Fit a GLM on the whole trial, or cross-fit a flexible model over ``folds``."""
+    """Cross-fit over ``folds``, or fit on the whole trial if there are none."""
     design = trial.covariates.design()
-    if is_glm(model):
+    if not len(folds):
         pair = fit_arms(model, trial, design, weights, seed, np.ones(len(trial), dtype=bool))
         return OutcomeFit([pair], predict_arms(pair, design))
     held_out = [folds == fold for fold in range(folds.max() + 1)]

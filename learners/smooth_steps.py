@@ -39,6 +39,13 @@ class Step:
             self._last = theta, total, gradient
         return self._last[1:]
 
+    def curvature(self, theta: Array) -> Array:
+        """Return the Hessian of the weighted convex part of the loss."""
+        hessian = np.zeros((len(theta), len(theta)))
+        for rows, cost in self.problem.blocks:
+            hessian += (rows.T * (cost * self.problem.loss.curvature(rows @ theta))) @ rows
+        return hessian
+
     def gradient(self, theta: Array, linear: Array) -> Array:
         """Return the gradient of the subproblem's smooth terms."""
         return self.convex(theta)[1] + self.ridge * theta + linear
@@ -68,7 +75,9 @@ class NewtonStep(Step):
                 return theta
             # The Hessian costs the most, so it is kept for as long as it converges quickly.
             if self._hessian is None or error > previous / 100:
-                self._hessian = self._curvature(theta, error)
+                # Damping keeps the step finite where no margin lies on the loss's curved part.
+                damping = 1e-13 + 1e-4 * error / (1 + np.abs(theta).max())
+                self._hessian = self.curvature(theta) + np.diag(self.ridge + damping)
             previous = error
             if self._sparse:
                 step = newton_step(self._hessian, gradient, theta, self.l1)
@@ -81,13 +90,6 @@ class NewtonStep(Step):
             "Newton's method did not converge on the rule's subproblem. Use a larger penalty, or "
             "solver='CLARABEL'."
         )
-
-    def _curvature(self, theta: Array, error: float) -> Array:
-        # Damping keeps the step finite where no margin lies on the curved part of the loss.
-        hessian = np.diag(self.ridge + (1e-13 + 1e-4 * error / (1 + np.abs(theta).max())))
-        for rows, cost in self.problem.blocks:
-            hessian += (rows.T * (cost * self.problem.loss.curvature(rows @ theta))) @ rows
-        return hessian
 
     def _slope(self, point: Array, gradient: Array, step: Array, side: int) -> float:
         """Return the derivative along ``step``, just before (-1) or after (+1) the point."""

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.base import clone
 
 from balancing.checks import Array, RandomState, check_choice, check_number, read_weights
-from balancing.covariates import Encoding, Sample
+from balancing.covariates import Encoding
 from balancing.entropy import EntropyBalancing
 from balancing.errors import OptionError
 from balancing.samples import Samples
@@ -17,7 +17,7 @@ from balancing.target import require_rows
 from learners.base import Learner
 from learners.budget import Budget
 from learners.classifier import RampClassifier
-from learners.contrasts import Nuisance
+from learners.contrasts import Nuisance, check_some_benefit
 from learners.trial import Trial
 
 
@@ -67,25 +67,6 @@ class WeightedRuleLearner(Learner):
         self.weighting_ = fit_weighting(self.weighting, *given)
         self.weights_ = read_weights(self.weighting_.weights_, len(trial), "weights_")
         return self.weights_
-
-    def _fit_rule(
-        self,
-        classifier: RampClassifier,
-        sample: Sample,
-        benefit: Array,
-        scale_weight: Array,
-        budget: Budget | None,
-        *,
-        noise: float,
-        quick: bool = False,
-    ) -> None:
-        if np.abs(benefit).sum() <= 1e-12 * noise:
-            raise ValueError(
-                "The estimated benefit of treatment is zero for everyone, so all rules are equally "
-                "good. Check the outcome and treatment columns."
-            )
-        self.classifier_ = classifier._fit_benefit(sample, benefit, scale_weight, budget, quick=quick)
-        self.rule_ = self.classifier_.rule_
 
     def _describe(self) -> tuple[dict[str, str], dict[str, Any]]:
         fit = self.classifier_
@@ -198,5 +179,7 @@ class TransferLearner(WeightedRuleLearner):
         )
         self.contrast_ = nuisance.contrast(self.contrast, trial, weights)
         benefit = weights * self._goal.benefit(self.contrast_)
-        sample, noise = trial.covariates.select(encoding), np.abs(trial.outcome).max()
-        self._fit_rule(classifier, sample, benefit, weights, budget, noise=noise)
+        check_some_benefit(benefit, trial)
+        sample = trial.covariates.select(encoding)
+        self.classifier_ = classifier._fit_benefit(sample, benefit, weights, budget)
+        self.rule_ = self.classifier_.rule_

@@ -1,0 +1,68 @@
+"""`BartWeights`: the inverse of a BART estimate of membership in the trial."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from balancing.checks import Array, RandomState, check_count, generator
+from balancing.errors import OptionError
+from balancing.samples import Gaps, Samples
+from balancing.target import require_rows
+from balancing.weighting import Weighting
+
+
+class BartWeights(Weighting):
+    """Weights ``1 / P(trial | X)``, from probit BART on the two samples stacked.
+
+    These are the weights of Imai and Ratkovic (2013). Being inverse probabilities rather than
+    inverse odds, they aim at the two samples pooled, which is near the target only when the
+    trial is much the smaller. They need the ``bart`` extra, which installs ``stochtree``.
+
+    Parameters
+    ----------
+    n_trees : int, default 50
+    n_draws : int, default 200
+        Posterior draws to average, after a warm start and 100 draws of burn-in.
+    random_state : int, Generator or None, default 0
+
+    Attributes
+    ----------
+    membership_ : ndarray
+        Each trial row's posterior mean probability of being in the trial. The rest are as in
+        `Weighting`.
+    """
+
+    def __init__(self, *, n_trees: int = 50, n_draws: int = 200, random_state: RandomState = 0):
+        self.n_trees = n_trees
+        self.n_draws = n_draws
+        self.random_state = random_state
+
+    def _solve(self, samples: Samples, gaps: Gaps) -> Array:
+        require_rows(samples.summary or samples.target, "BartWeights")
+        assert samples.target is not None
+        if np.ptp(np.asarray(samples.target_weight)):
+            raise OptionError("BartWeights cannot take survey weights. Use EntropyBalancing.")
+        try:
+            from stochtree import BARTModel, OutcomeModel
+        except ImportError as error:
+            raise ImportError(
+                "BartWeights needs stochtree. Install the 'bart' extra, or: pip install stochtree"
+            ) from error
+        n, design = len(samples.trial), samples.trial.stack(samples.target).design()
+        model = BARTModel()
+        model.sample(
+            np.ascontiguousarray(design),
+            (np.arange(len(design)) < n).astype(float),
+            num_gfr=5,
+            num_burnin=100,
+            num_mcmc=check_count("n_draws", self.n_draws),
+            general_params={
+                "outcome_model": OutcomeModel(outcome="binary", link="probit"),
+                "sample_sigma2_global": False,
+                "random_seed": int(generator(self.random_state).integers(2**31)),
+            },
+            mean_forest_params={"num_trees": check_count("n_trees", self.n_trees)},
+        )
+        self.membership_ = ndtr(model.y_hat_train[:n]).mean(axis=1)
+        return (1 / self.membership_) / np.sum(1 / self.membership_)

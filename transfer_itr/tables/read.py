@@ -1,0 +1,67 @@
+"""`read_table`: a file in, a clean DataFrame out."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from os import PathLike
+
+import pandas as pd
+
+from transfer_itr.tables.files import open_sheet
+from transfer_itr.tables.layout import tidy
+from transfer_itr.tables.values import Cells
+
+
+def read_table(
+    path: str | PathLike[str],
+    *,
+    columns: Sequence[str] | None = None,
+    categorical: Sequence[str] = (),
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Stata, SAS, SPSS or Parquet file as the command line does.
+
+    Encodings, separators, decimal commas, titles, empty rows, row names and stray spaces are
+    recognized. What is ambiguous is an error that names the file, the column and the row.
+
+    Parameters
+    ----------
+    path : str or path
+    columns : sequence of str, optional
+        The columns to read, in any letter case. A fault in another column then does not matter.
+    categorical : sequence of str, optional
+        Columns to read as categories, even if they hold numbers.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that does not show which it uses.
+    encoding : str, optional
+        The encoding of a file that is neither UTF-8 nor marked, such as ``"cp1251"``.
+    sheet : str, optional
+        An Excel workbook's sheet; by default the one with the columns, or else the longest.
+
+    Returns
+    -------
+    DataFrame
+        Numbers as floats, yes/no and true/false as 1 and 0, and other text and value labels as
+        text. Missing values are NaN. Without ``columns``, R's row names are left out, and
+        numbers with leading zeros stay text, as identifiers.
+    """
+    columns = [columns] if isinstance(columns, str) else columns
+    categorical = [categorical] if isinstance(categorical, str) else categorical
+    source = open_sheet(path, [*(columns or ()), *categorical], encoding, sheet)
+    as_labels = {source.find(name) for name in categorical}
+    headers = [tidy(header) for header in source.cells.columns]
+    table = {}
+    for name in columns or (headers if headers[0] else headers[1:]):
+        cells = Cells(source, name, decimal)
+        marked = source.find(name) in as_labels
+        identifier = not columns and _zero_padded(cells)
+        values = cells.read(marked or identifier)
+        table[name] = values.astype("category") if marked else values.infer_objects()
+    return pd.DataFrame(table).reset_index(drop=True)
+
+
+def _zero_padded(cells: Cells) -> bool:
+    return any(isinstance(c, str) and re.fullmatch(r"0\d+", c.strip()) for c in cells.present)

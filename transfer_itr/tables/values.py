@@ -1,0 +1,212 @@
+"""Turning a column of cells into numbers or labels, and saying where that fails."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from balancing.columns import label
+from balancing.errors import listing
+from transfer_itr.tables.files import Sheet
+from transfer_itr.tables.layout import fold, tidy
+from transfer_itr.tables.numbers import MISSING, decimal_marks, to_number, truth
+
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b.*|\d{1,2}[- ]?[a-z]{3}[- ]?\d{4}", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """A column's values, NaN where missing or unreadable, and why each bad row is bad."""
+
+    values: pd.Series
+    problems: pd.Series
+
+
+class Cells:
+    """One column of a sheet. Each distinct cell is read once."""
+
+    def __init__(self, sheet: Sheet, column: str, decimal: str | None = None):
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"The decimal mark must be '.' or ','; got {decimal!r}.")
+        header = sheet.find(column)
+        self.sheet, self.name, self.decimal = sheet, tidy(header), decimal
+        cells = sheet.cells[header]
+        self.declared = isinstance(cells.dtype, pd.CategoricalDtype)
+        codes, distinct = pd.factorize(cells.map(str, "ignore") if _nested(cells) else cells)
+        self.distinct = [None if _is_missing(cell) else cell for cell in distinct.tolist()]
+        self.codes = np.where(codes < 0, len(self.distinct), codes)
+        self.distinct.append(None)
+        self.present = [cell for cell in self.distinct if cell is not None]
+        self.labels = sheet.labels.get(header, {})
+
+    def where(self, cell: Any) -> str:
+        """Name the file, the column, and the first row that holds a cell."""
+        row = self.sheet.cells.index[np.argmax(self.codes == self.distinct.index(cell))]
+        return f"{self.sheet.name}, column {self.name!r}, row {row}"
+
+    @cached_property
+    def _point(self) -> str:
+        """Find the decimal mark from the column, else from the file, and never by a guess."""
+        if self.decimal:
+            return self.decimal
+        proofs = decimal_marks(self.present)
+        if len(proofs) == 2:
+            later = max(proofs.values(), key=self.distinct.index)
+            raise ValueError(
+                f"{self.where(later)}: the column mixes decimal points and commas "
+                f"({listing(proofs.values())}). Use one of them."
+            )
+        if proofs:
+            return next(iter(proofs))
+        marked = (c for c in self.present if isinstance(c, str) and ("." in c or "," in c))
+        doubtful = next((c for c in marked if to_number(c, ".") != to_number(c, ",")), None)
+        if doubtful is None or ("." in doubtful and self.sheet.separator in (",", " ")):
+            return "."
+        others = decimal_marks(self.sheet.cells.head(2000).to_numpy().ravel())
+        if len(others) == 1:
+            return next(iter(others))
+        if "." in doubtful and not others and self.sheet.separator != ";":
+            return "."
+        raise ValueError(
+            f"{self.where(doubtful)}: {doubtful!r} could be a decimal or thousands. Say which "
+            "mark is the decimal one (--decimal)."
+        )
+
+    def is_numeric(self) -> bool:
+        """Tell numbers and yes/no from labels. A mostly numeric column is numeric, with errors."""
+        if self.declared or not self.present:
+            return not self.declared
+        if all(truth(self._labelled(cell)) is not None for cell in self.present):
+            return True
+        if self.labels and all(cell in self.labels for cell in self.present):
+            return False
+        if all(isinstance(cell, float | int) for cell in self.present):
+            return True
+        counts = np.bincount(self.codes, minlength=len(self.distinct))
+        numeric = np.array([_could_be_number(cell) for cell in self.distinct])
+        words = np.array([cell is not None for cell in self.distinct]) & ~numeric
+        return bool(counts[numeric].sum() >= counts[words].sum() or numeric.sum() > 10)
+
+    def _labelled(self, cell: Any) -> Any:
+        return self.labels.get(cell, cell)
+
+    def numbers(self) -> Parsed:
+        """Read numbers; yes/no and true/false are 1 and 0."""
+        yes_no = all(truth(self._labelled(cell)) is not None for cell in self.present)
+        values, problems = [], []
+        for cell in self.distinct:
+            value = truth(self._labelled(cell)) if yes_no else to_number(cell, self._point)
+            problem = None
+            if cell is not None and (value is None or not math.isfinite(value)):
+                value, problem = None, f"{_quoted(cell)} is not a finite number"
+            elif not yes_no and cell in self.labels and _means_missing(self.labels[cell]):
+                value, problem = None, f"{_quoted(cell)} is a code for {self.labels[cell]!r}"
+            values.append(np.nan if value is None else value)
+            problems.append(problem)
+        return self._spread(values, problems, float)
+
+    def categories(self, known: Sequence[str] | None = None) -> Parsed:
+        """Read labels. Spellings that differ only in case or spacing are one label.
+
+        With ``known`` levels, each label takes its spelling from them, or is a problem.
+        """
+        texts = [None if cell is None else self._text(cell) for cell in self.distinct]
+        spelling = {level_key(level): level for level in known or self._commonest(texts)}
+        exact = set(known or ())
+        values, problems = [], []
+        for cell, text in zip(self.distinct, texts, strict=True):
+            value = None if text is None else text if text in exact else spelling.get(level_key(text))
+            if value is None and cell in self.labels:  # The other file may hold the bare codes.
+                value = spelling.get(level_key(label(cell)))
+            unseen = text is not None and value is None
+            values.append(value)
+            problems.append(
+                f"{_quoted(text)} is not a level of the trial ({listing(known or ())})" if unseen else None
+            )
+        return self._spread(values, problems, object)
+
+    def _text(self, cell: Any) -> str:
+        return tidy(label(self._labelled(cell)))
+
+    def _commonest(self, texts: list[str | None]) -> Iterable[str]:
+        """List the spellings from rarest to commonest, so that the commonest is kept."""
+        counts = pd.Series(np.bincount(self.codes, minlength=len(texts))).groupby(pd.Series(texts)).sum()
+        return counts.sort_values(kind="stable").index
+
+    def refuse_dates(self) -> None:
+        """Stop a date from becoming a category with a level per day."""
+        for cell in self.present[:1]:
+            if isinstance(cell, datetime.date | datetime.time | datetime.timedelta) or _DATE.fullmatch(str(cell).strip()):
+                raise ValueError(
+                    f"{self.where(cell)}: {_quoted(cell)} is a date. Convert the column to a "
+                    "number, such as years, or name it as categorical (--categorical)."
+                )
+
+    def _spread(self, values: list[Any], problems: list[str | None], dtype: type) -> Parsed:
+        index = self.sheet.cells.index
+        bad = np.array([problem is not None for problem in problems])[self.codes]
+        reasons = np.array(problems, dtype=object)[self.codes[bad]]
+        column = pd.Series(np.array(values, dtype=dtype)[self.codes], index, dtype, self.name)
+        return Parsed(column, pd.Series(reasons, index[bad], object))
+
+    def strictly(self, parsed: Parsed, remedy: str) -> pd.Series:
+        """Return the values, or raise an error about the first bad row."""
+        if len(parsed.problems):
+            more = f" ({len(parsed.problems)} rows have such a fault)" if len(parsed.problems) > 1 else ""
+            raise ValueError(
+                f"{self.sheet.name}, column {self.name!r}, row {parsed.problems.index[0]}: "
+                f"{parsed.problems.iloc[0]}{more}. {remedy}"
+            )
+        return parsed.values
+
+    def read(self, categorical: bool = False) -> pd.Series:
+        """Read the column as what it appears to be, or as labels if told to."""
+        if categorical or not self.is_numeric():
+            return self.categories().values
+        return self.strictly(self.numbers(), STRAY_WORD)
+
+
+STRAY_WORD = (
+    "Correct it, leave the cell empty if the value is missing, or name the column as categorical "
+    "(--categorical)."
+)
+
+
+def level_key(text: str) -> Any:
+    """Return what two spellings of one level share: "Yes" and "TRUE", or "1" and "1.0"."""
+    if (value := truth(text)) is not None:
+        return value
+    plain = re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.0+)?", text)
+    return float(text) if plain else fold(text)
+
+
+def _nested(cells: pd.Series) -> bool:
+    return cells.dtype == object and any(isinstance(c, list | dict | np.ndarray) for c in cells.head(100))
+
+
+def _is_missing(cell: Any) -> bool:
+    if not isinstance(cell, str) or len(cell.strip()) > 4:
+        return cell is None
+    # "Na" may be sodium and "Nan" a name, so only the spellings that programs write count.
+    return fold(cell) in MISSING and tidy(cell) not in ("Na", "Nan")
+
+
+def _means_missing(text: str) -> bool:
+    words = r"missing|refus|unknown|don.?t know|not (applicable|asked|stated|known)|no answer"
+    return bool(re.search(words, str(text), re.IGNORECASE))
+
+
+def _could_be_number(cell: Any) -> bool:
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def _quoted(cell: Any) -> str:
+    return repr(label(cell))[:60]
