@@ -244,7 +244,9 @@ def _per_term(tolerance: Any, gaps: Gaps) -> Array:
     known = [*gaps.names, *filter(None, gaps.columns), "*"]
     for key in given:
         if key not in known:
-            raise OptionError(f"tolerance names {key!r}, which is no term. {suggestion(key, known)}")
+            raise OptionError(
+                f"tolerance names {key!r}, which is no term. {suggestion(key, known)}"
+            )
     values = [
         given.get(name, given.get(column or "*", given.get("*")))
         for name, column in zip(gaps.names, gaps.columns, strict=True)

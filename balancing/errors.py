@@ -78,7 +78,7 @@ class InputWarning(TransferWarning):
 
 
 class ResamplingWarning(TransferWarning):
-    """Some splits or resamples failed."""
+    """Some splits or resamples failed, or they disagree."""
 
 
 _listeners: ContextVar[tuple[list[TransferWarning], ...]] = ContextVar("listeners", default=())

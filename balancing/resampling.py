@@ -107,7 +107,9 @@ def run_tasks(
     return [results[k] for k in range(len(tasks))]
 
 
-def _run_task(work: Callable[..., T], k: int, task: Any, encoding: Encoding | None) -> tuple[int, T]:
+def _run_task(
+    work: Callable[..., T], k: int, task: Any, encoding: Encoding | None
+) -> tuple[int, T]:
     with resampling(encoding):
         return k, work(task)
 

@@ -170,7 +170,7 @@ def _check_capable(problem: cp.Problem, name: str) -> None:
         fault = "lacks a cone that this program needs" if name in installed else "is not installed"
         raise OptionError(
             f"The solver {name!r} {fault}. These installed solvers would work: "
-            f"{listing(filter(capable, installed), 20)}; or use 'auto'."
+            f"{listing([s for s in installed if capable(s)], 20)}; or use 'auto'."
         )
 
 

@@ -38,7 +38,9 @@ class Checkpoints:
                 )
             return
         if any(self.folder.glob("*.json")) or (folder / "results.csv").exists():
-            raise OptionError(f"{folder} holds results that cannot be resumed. Choose another folder.")
+            raise OptionError(
+                f"{folder} holds results that cannot be resumed. Choose another folder."
+            )
         self.folder.mkdir(parents=True, exist_ok=True)
         write_atomically({record: json.dumps(options, indent=2).encode()})
 

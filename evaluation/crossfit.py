@@ -132,7 +132,9 @@ def _pool(
     for fit in fits:  # On the target, each fold's rule goes with that fold's outcome model.
         own = scorer
         if scorer.predicted is not None and scorer.samples.target is not None:
-            own = replace(scorer, predicted=predict_arms(fit.models, scorer.samples.target.design()))
+            own = replace(
+                scorer, predicted=predict_arms(fit.models, scorer.samples.target.design())
+            )
         for name, policy in {"rule": Policy(decisions, fit.policy.target), **fixed}.items():
             values[name] += own.value(policy) / len(fits)
     return scorer, rule, values

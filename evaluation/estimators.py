@@ -83,7 +83,9 @@ class Plan:
         draws: dict[tuple[Any, ...], Simulated] = {}
         memo, records = _Memo(), []
         for setting, scenario in self.scenarios.items():
-            design = tuple(getattr(scenario, f.name) for f in fields(scenario) if f.name != "contrast")
+            design = tuple(
+                getattr(scenario, f.name) for f in fields(scenario) if f.name != "contrast"
+            )
             if design not in draws:
                 draws[design] = scenario.draw(seeds[0])
             data = draws[design].with_contrast(scenario.contrast)
@@ -100,13 +102,20 @@ class Plan:
 def _record(result: Attempt[tuple[float, float]]) -> dict[str, Any]:
     value_mse, regret = result.value or (None, None)
     unconverged = any(isinstance(w, ConvergenceWarning) for w in result.warnings)
-    return {"value_mse": value_mse, "regret": regret, "error": result.error, "unconverged": unconverged}
+    return {
+        "value_mse": value_mse,
+        "regret": regret,
+        "error": result.error,
+        "unconverged": unconverged,
+    }
 
 
 class _Cell:
     """One setting of one replicate. Each distinct fit is made once."""
 
-    def __init__(self, plan: Plan, data: Simulated, memo: _Memo, seed: int, floor: list[LinearRule]):
+    def __init__(
+        self, plan: Plan, data: Simulated, memo: _Memo, seed: int, floor: list[LinearRule]
+    ):
         self.plan, self.data, self.memo, self.seed, self.floor = plan, data, memo, seed, floor
         self.arguments = data.X, data.treatment, data.outcome, data.X_target
         self.classifier = RampClassifier(plan.penalty, solver=plan.solver)

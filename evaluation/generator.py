@@ -93,7 +93,9 @@ class Scenario:
         if self.covariates is not None and self.dimension != 2:
             raise OptionError("dimension= does not apply to your own covariates. Remove one.")
         check_number("noise", self.noise, 0)
-        check_count("population_size", self.population_size, check_count("target_size", self.target_size))
+        check_count(
+            "population_size", self.population_size, check_count("target_size", self.target_size)
+        )
 
     def _population(self, rng: np.random.Generator, size: int) -> Any:
         if self.covariates is not None:
@@ -121,8 +123,13 @@ class Scenario:
         score = expit(read_numbers(self.selection(population), size, "The selection model"))
         rows = np.flatnonzero(rng.random(size) < score)
         target = take(population, rng.choice(size, self.target_size, replace=False))
-        treatment, noise = rng.integers(2, size=len(rows)), rng.normal(0, self.noise, (len(rows), 2))
-        return Simulated(self, population, take(population, rows), treatment, target, score[rows], noise)
+        treatment, noise = (
+            rng.integers(2, size=len(rows)),
+            rng.normal(0, self.noise, (len(rows), 2)),
+        )
+        return Simulated(
+            self, population, take(population, rows), treatment, target, score[rows], noise
+        )
 
     def best_linear_rule(self, metric: str = "regret") -> LinearRule:
         """Find the linear rule that does best with the true contrast known.

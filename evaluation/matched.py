@@ -108,7 +108,9 @@ def matched_evaluation(
     designs = target.design(), trial.covariates.design()[arm]
     work = partial(_replicate, *designs, outcomes, decisions, n_pairs)
     values = pd.DataFrame(run_tasks(work, seeds, n_jobs, "Matched pairs"), columns=list(rules))
-    return MatchedEvaluation(values, pd.DataFrame({"value": values.mean(), "std_error": values.sem()}))
+    return MatchedEvaluation(
+        values, pd.DataFrame({"value": values.mean(), "std_error": values.sem()})
+    )
 
 
 def _own_outcomes(

@@ -26,7 +26,9 @@ _MOST_ROWS = 40
 _MOST_PANELS = 12
 
 
-def panels(width: float, height: float, rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
+def panels(
+    width: float, height: float, rows: int = 1, columns: int = 1
+) -> tuple[Figure, list[Axes]]:
     """Start a figure in the house style."""
     from matplotlib.figure import Figure
 
@@ -131,14 +133,16 @@ def plot_tolerance_path(path: pd.DataFrame) -> Figure:
     solved, chosen = path[path["feasible"]], path[path["chosen"]]
     figure, (axes,) = panels(7, 3.2)
     axes.plot(solved["imbalance"], solved["effective_size"], "o-", color=BLUE)
-    ring = {"markersize": 13, "markerfacecolor": "none", "color": RED, "linestyle": ""}
+    ring: Any = {"markersize": 13, "markerfacecolor": "none", "color": RED, "linestyle": ""}
     label = f"tuning's choice: tolerance {chosen.index[0]:g}"
     axes.plot(chosen["imbalance"], chosen["effective_size"], marker="o", label=label, **ring)
     if len(solved) < len(path):
         edge = path.index[~path["feasible"]].max()
         axes.axvspan(0, edge, color=GREY, alpha=0.2, label=f"infeasible: {edge:g} and below")
     axes.set_ylim(0, 1.15 * solved["effective_size"].max())
-    axes.set(xlabel="Largest imbalance, in target standard deviations", ylabel="Effective sample size")
+    axes.set(
+        xlabel="Largest imbalance, in target standard deviations", ylabel="Effective sample size"
+    )
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
@@ -167,7 +171,9 @@ def plot_overlap(X: Any, X_target: Any, *, target_weight: ArrayLike | None = Non
     for each in axes[len(columns) :]:
         each.set_visible(False)
     figure.supylabel("Share of the sample (%)", fontsize=10)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
     return figure
 
 
@@ -178,7 +184,7 @@ def _overlap_panel(axes: Axes, column: Any, trial: Sample, target: Sample, weigh
         names = [f"{v:g}" if column.levels is None else column.levels[v] for v in both]
         ours, theirs = np.searchsorted(both, ours), np.searchsorted(both, theirs)
         edges = np.arange(len(both) + 1) - 0.5
-        slant = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 14 else {}
+        slant: Any = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 14 else {}
         shown = range(0, len(both), -(-len(both) // 8))
         axes.set_xticks(shown, [plain(names[k], 10) for k in shown], **slant)
     elif np.all(both % 1 == 0) and np.ptp(both) < 1000:  # Whole numbers need whole bins.
@@ -210,7 +216,14 @@ def plot_selection(selection: Selection) -> Figure:
     figure, (axes,) = panels(7, 1.3 + 0.4 * gaps.shape[1])
     rows = _label_rows(axes, gaps.columns)
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.plot(gaps.to_numpy().ravel(), np.tile(rows, len(gaps)), "o", color=GREY, alpha=0.5, label="one split")
+    axes.plot(
+        gaps.to_numpy().ravel(),
+        np.tile(rows, len(gaps)),
+        "o",
+        color=GREY,
+        alpha=0.5,
+        label="one split",
+    )
     axes.plot(selection.table["difference"], rows, "D", color=BLUE, label="mean")
     axes.set_xlabel(f"Held-out value minus that of {plain(selection.best)}")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
@@ -234,7 +247,9 @@ def plot_stability(stability: Stability) -> Figure:
     figure, (left, right) = panels(7.5, max(3, 1.3 + 0.25 * len(table)), 1, 2)
     rows = _label_rows(left, table.index)
     left.axvline(0, color="black", linewidth=0.8)
-    left.hlines(rows, table["5%"], table["95%"], color=GREY, linewidth=3, label="middle 90% of resamples")
+    left.hlines(
+        rows, table["5%"], table["95%"], color=GREY, linewidth=3, label="middle 90% of resamples"
+    )
     left.plot(table["fit"], rows, "o", color=BLUE, label="the fitted rule")
     left.set_xlabel("Normalized coefficient")
     share = np.full(len(stability.agreement), 100 / len(stability.agreement))
@@ -258,9 +273,13 @@ def plot_study(results: pd.DataFrame, *, metric: str = "value_mse") -> Figure:
     -------
     Figure
     """
-    label = {"value_mse": "Value MSE", "regret": "Regret"}[check_choice("metric", metric, ["value_mse", "regret"])]
+    label = {"value_mse": "Value MSE", "regret": "Regret"}[
+        check_choice("metric", metric, ["value_mse", "regret"])
+    ]
     settings, models = results["setting"].unique(), results["sampling_model"].unique()
-    figure, axes = panels(1.5 + 4 * len(models), 0.6 + 3.2 * len(settings), len(settings), len(models))
+    figure, axes = panels(
+        1.5 + 4 * len(models), 0.6 + 3.2 * len(settings), len(settings), len(models)
+    )
     for row, setting in enumerate(settings):
         own = results[results["setting"] == setting]
         # The axis is logarithmic, except for a linear stretch that holds any exact zeros.
@@ -269,7 +288,9 @@ def plot_study(results: pd.DataFrame, *, metric: str = "value_mse") -> Figure:
             groups = own[own["sampling_model"] == model].groupby("estimator", sort=False)[metric]
             _boxes(each, {name: values.dropna() for name, values in groups})
             each.set_yscale("symlog", linthresh=floor, linscale=0.4)
-            each.set_ylim(0 if own[metric].min() < floor else floor, 1.5 * own[metric].max() + floor)
+            each.set_ylim(
+                0 if own[metric].min() < floor else floor, 1.5 * own[metric].max() + floor
+            )
             each.set_title(f"Setting {plain(setting)}, {model} sampling model", fontsize=10)
         axes[row * len(models)].set_ylabel(f"{label} (log scale)")
     figure.legend(axes[0].lines[-1:], ["mean"], loc="outside upper right", frameon=False)

@@ -27,7 +27,9 @@ def decide(rule: Any, X: Any) -> Array:
         )
     decisions = read_numbers(function(X), len(X), "The rule's output")
     other = (decisions != 0) & (decisions != 1)
-    reject_rows(other, "The rule's output", "value(s) other than 0 and 1", "Use 1 to treat.", decisions)
+    reject_rows(
+        other, "The rule's output", "value(s) other than 0 and 1", "Use 1 to treat.", decisions
+    )
     return decisions
 
 
@@ -46,7 +48,9 @@ def common_goal(
     labels = [v for v in (treated, *(goal.treated for goal in goals)) if v is not None]
     if len({label(int(v) if isinstance(v, bool) else v) for v in labels}) > 1:
         raise OptionError(f"treated= differs: {listing(labels)}. Use one label throughout.")
-    directions = [v for v in (lower_is_better, *(g.lower_is_better for g in goals)) if v is not None]
+    directions = [
+        v for v in (lower_is_better, *(g.lower_is_better for g in goals)) if v is not None
+    ]
     if len(set(directions)) > 1:
         raise OptionError("lower_is_better= differs. Use one value for the call and every learner.")
     costs = {goal.cost for goal in goals if goal.cost} if cost is None else {cost}

@@ -154,7 +154,9 @@ class Scorer:
 
     def _through_share_treated(self, followed: Array) -> Array | float:
         """Return each row's influence through the estimated share treated."""
-        if not (isinstance(self.nuisance.propensity, str) and self.nuisance.propensity == "constant"):
+        if not (
+            isinstance(self.nuisance.propensity, str) and self.nuisance.propensity == "constant"
+        ):
             return 0.0
         share, treatment = self.propensity[0], self.trial.treatment
         slope = (followed * self._residual) @ np.where(treatment == 1, -1 / share, 1 / (1 - share))

@@ -187,7 +187,11 @@ def compare(values: pd.DataFrame, sign: int, failures: pd.DataFrame) -> tuple[st
         raise ValueError(f"Too many splits failed to compare the methods.{first}")
     best = (sign * eligible.mean()).idxmax()
     difference = eligible.sub(eligible[best], axis=0)
-    table = {"mean": eligible.mean(), "difference": difference.mean(), "std_error": difference.sem()}
+    table = {
+        "mean": eligible.mean(),
+        "difference": difference.mean(),
+        "std_error": difference.sem(),
+    }
     return best, pd.DataFrame(table, index=values.columns).assign(failed=values.isna().sum())
 
 

@@ -114,8 +114,14 @@ def run_study(
         floors = dict(zip(named, rules, strict=True))
     records = pd.DataFrame(store.complete(partial(plan.run, floors), n_jobs, progress))
     result = _summarize(records.astype(dict.fromkeys(METRICS, float)))
-    tables = {"results": result.results, "summary": result.table.reset_index(), "failures": result.failures}
-    write_atomically({Path(out, f"{n}.csv"): t.to_csv(index=False).encode() for n, t in tables.items()})
+    tables = {
+        "results": result.results,
+        "summary": result.table.reset_index(),
+        "failures": result.failures,
+    }
+    write_atomically(
+        {Path(out, f"{n}.csv"): t.to_csv(index=False).encode() for n, t in tables.items()}
+    )
     return result
 
 
@@ -125,7 +131,7 @@ def _floor(scenario: Scenario) -> list[LinearRule]:
 
 def _summarize(records: pd.DataFrame) -> StudyResult:
     groups = records.groupby(KEYS, sort=False)
-    columns = {}
+    columns: dict[str, pd.Series] = {}
     for metric in METRICS:
         columns |= {metric: groups[metric].mean(), f"{metric}_se": groups[metric].sem()}
     columns |= {"failed": groups["error"].count(), "unconverged": groups["unconverged"].sum()}

@@ -170,7 +170,9 @@ def conclude(
 ) -> ValueEstimate:
     """Turn the policy named "rule" into an estimate, with gains over the others."""
     if not hasattr(scorer.weighting, "_influence"):
-        raise OptionError("An interval needs one of the toolkit's weightings, such as KnownWeights.")
+        raise OptionError(
+            "An interval needs one of the toolkit's weightings, such as KnownWeights."
+        )
     rule = policies["rule"]
     others = {"treat none": constant_policy(rule, 0), "treat all": constant_policy(rule, 1)}
     others |= {name: policy for name, policy in policies.items() if name != "rule"}
@@ -192,7 +194,16 @@ def conclude(
         method += f", net of a treatment cost of {goal.cost:g}"
     size = scorer.weighting.effective_sample_size_
     return ValueEstimate(
-        value, error, (low, high), level, gains, optimistic, extrapolates, method, size, messages(heard)
+        value,
+        error,
+        (low, high),
+        level,
+        gains,
+        optimistic,
+        extrapolates,
+        method,
+        size,
+        messages(heard),
     )
 
 

@@ -122,7 +122,9 @@ class AugmentedTransferLearner(WeightedRuleLearner):
         self.rule_ = self.classifier_.rule_
 
     def _fixed_correction(self) -> float | None:
-        automatic = isinstance(self.correction, str) and check_choice("correction", self.correction, ["auto"])
+        automatic = isinstance(self.correction, str) and check_choice(
+            "correction", self.correction, ["auto"]
+        )
         if check_choice("contrast", self.contrast, ["aipw", "regression"]) == "aipw":
             return None if automatic else check_number("correction", self.correction, 0, 1)
         if not automatic:
@@ -137,14 +139,18 @@ class AugmentedTransferLearner(WeightedRuleLearner):
         propensity, target = nuisance.fit_propensity(trial, weights), samples.target.design()
         if isinstance(self.outcome_model, str) and self.outcome_model != "linear":
             check_choice("outcome_model", self.outcome_model, ["smooth", "linear"])
-            effect, residual = self._smooth(trial, propensity, target, np.asarray(samples.target_weight))
+            effect, residual = self._smooth(
+                trial, propensity, target, np.asarray(samples.target_weight)
+            )
         else:
             fit = nuisance.fit_outcome(trial, np.full(len(trial), 1 / len(trial)), cross_fit=True)
             effect = fit.predict(target) @ [-1, 1]
             residual = trial.outcome - fit.fitted[np.arange(len(trial)), trial.treatment]
         return effect, residual * (inverse_propensity(trial.treatment, propensity) @ [-1, 1])
 
-    def _smooth(self, trial: Trial, propensity: Array, target: Array, weight: Array) -> tuple[Array, Array]:
+    def _smooth(
+        self, trial: Trial, propensity: Array, target: Array, weight: Array
+    ) -> tuple[Array, Array]:
         design, rng = trial.covariates.design(), generator(self.random_state)
         if (fewest := np.bincount(trial.treatment).min()) < 10:
             raise ValueError(f"Too few rows: an arm has {fewest}, and the smooth model needs 10.")
@@ -153,7 +159,9 @@ class AugmentedTransferLearner(WeightedRuleLearner):
             rows = rng.choice(rows, _BASIS_ROWS, replace=False)
         with single_threaded():  # The matrices are too small for threads to pay.
             basis = Basis(design, target[rows], weight[rows], rng)
-            return fit_smooth_effect(basis, design, trial.treatment, trial.outcome, propensity, target)
+            return fit_smooth_effect(
+                basis, design, trial.treatment, trial.outcome, propensity, target
+            )
 
     def _describe(self) -> tuple[dict[str, str], dict[str, Any]]:
         facts, tables = super()._describe()

@@ -87,7 +87,7 @@ class Learner(BaseEstimator):
             rule._goal, rule._trained_on = self._goal, self._trained_on
             rule._layout = self._encoding.names
         self.treated_share_ = np.nan
-        if samples.target is not None:
+        if samples.target is not None and samples.target_weight is not None:
             self.treated_share_ = float(samples.target_weight @ (self._score(samples.target) > 0))
         self.warnings_ = messages(heard)
         return self

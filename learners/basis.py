@@ -52,22 +52,30 @@ class Basis:
         Z = self._standardize(both)
         size = Z.shape[1]
         self._curves = {
-            j: _Kernel.build(np.unique(np.quantile(z, np.linspace(0.001, 0.999, _KNOTS)))[:, None], 1.5, 8)
+            j: _Kernel.build(
+                np.unique(np.quantile(z, np.linspace(0.001, 0.999, _KNOTS)))[:, None], 1.5, 8
+            )
             for j, z in enumerate(Z.T)
             if len(distinct_values(z)) > 2
         }
         centres = Z[rng.choice(len(Z), min(_CENTRES, len(Z)), replace=False)]
         shapes = ((1.2, 30), (0.5, 70)) if size > 1 else ((0.5, 70),) if self._curves else ()
-        self._joint = [_Kernel.build(centres, width * np.sqrt(size), count) for width, count in shapes]
+        self._joint = [
+            _Kernel.build(centres, width * np.sqrt(size), count) for width, count in shapes
+        ]
         kinds, blocks = zip(*self._blocks(Z), strict=True)
         self._means = [block.mean(axis=0) for block in blocks]
         self._sizes = [np.sqrt(block.var(axis=0).sum()) or 1.0 for block in blocks]
         self.kinds = np.array(["constant", *kinds, "target"])
-        self.group = np.repeat(np.arange(len(self.kinds)), [1, *(b.shape[1] for b in blocks), size + 1])
+        self.group = np.repeat(
+            np.arange(len(self.kinds)), [1, *(b.shape[1] for b in blocks), size + 1]
+        )
         self._target_center = 2 * share[len(trial) :] @ Z[len(trial) :]
         self._membership = np.zeros(self.additive.sum())
         in_target = np.arange(len(Z)) >= len(trial)
-        self._membership = _ridge_logistic(self(both)[:, self.additive], in_target, share, 0.3 / len(trial))
+        self._membership = _ridge_logistic(
+            self(both)[:, self.additive], in_target, share, 0.3 / len(trial)
+        )
 
     def of_kind(self, *kinds: str) -> Array:
         """Return a mask of the features of some kinds."""

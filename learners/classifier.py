@@ -170,7 +170,9 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         n, index = len(sample), sample.index
         classes, positive = _read_labels(y, sample)
         cost = read_weights(sample_weight, n, "sample_weight", index)
-        scale = cost if scale_weight is None else read_weights(scale_weight, n, "scale_weight", index)
+        scale = (
+            cost if scale_weight is None else read_weights(scale_weight, n, "scale_weight", index)
+        )
         self._fit_benefit(sample, np.where(positive, cost, -cost), scale)
         self.classes_ = classes
         return self
@@ -250,7 +252,7 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: Any) -> Array:
         """Return each row's score; a positive one predicts ``classes_[1]``."""
         check_is_fitted(self, "rule_")
-        shape = getattr(X, "shape", ())
+        shape: tuple[int, ...] = getattr(X, "shape", ())
         if not isinstance(X, pd.DataFrame) and len(shape) == 2 and shape[1] != self.n_features_in_:
             raise ValueError(
                 f"X has {shape[1]} features, but RampClassifier is expecting "

@@ -87,7 +87,9 @@ class Optimizer:
             return "the hinge loss or your own loss"
         if callable(problem.penalty.kind):
             return "your own regularizer"
-        return "the lasso" if self.solver.name == "lbfgs" and problem.penalty.kind == "lasso" else None
+        return (
+            "the lasso" if self.solver.name == "lbfgs" and problem.penalty.kind == "lasso" else None
+        )
 
     def uses_newton(self, problem: RuleProblem) -> bool:
         """Tell whether Newton's method takes the steps."""

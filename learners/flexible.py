@@ -56,7 +56,9 @@ class FlexibleModel:
         else:
             mean = np.ravel(self.model.predict(table))
         if not np.isfinite(mean).all():
-            raise ValueError(f"{self.option} predicted values that are not finite. Check the model.")
+            raise ValueError(
+                f"{self.option} predicted values that are not finite. Check the model."
+            )
         return mean
 
 

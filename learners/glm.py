@@ -121,4 +121,6 @@ def _undetermined(null: Array, variances: Array, scale: Array, encoding: Encodin
     known = np.column_stack([*np.eye(len(owners))[constant], *sums, np.zeros(len(owners))])
     rest = null - known @ np.linalg.lstsq(known, null)[0]
     collinear = owners[np.sum(rest**2, axis=1) > 1e-4]
-    return list(dict.fromkeys([*np.array(encoding.features)[constant].tolist(), *collinear.tolist()]))
+    return list(
+        dict.fromkeys([*np.array(encoding.features)[constant].tolist(), *collinear.tolist()])
+    )

@@ -131,7 +131,9 @@ class ImaiLearner(Learner):
         return self._goal.benefit(effect)
 
     def _describe(self) -> tuple[dict[str, str], dict[str, Any]]:
-        facts = {"Penalties": "{:.3g} (main effects), {:.3g} (interactions)".format(*self.penalties_)}
+        facts = {
+            "Penalties": "{:.3g} (main effects), {:.3g} (interactions)".format(*self.penalties_)
+        }
         kept = self.effect_[self.effect_ != 0].to_frame("coef")
         return facts, {"Treatment effect, in standardized features": kept}
 

@@ -53,7 +53,11 @@ class ModelStep(CvxpyStep):
             self._previous = None
             proposal = super().solve(gradient, theta)
             step, current = proposal - theta, value(theta)
-            promised = gradient @ step + self.problem.penalty(proposal[1:]) - self.problem.penalty(theta[1:])
+            promised = (
+                gradient @ step
+                + self.problem.penalty(proposal[1:])
+                - self.problem.penalty(theta[1:])
+            )
             if not inside or promised > -1e-10:
                 if inside:
                     return proposal if value(proposal) <= current + 1e-9 else theta

@@ -41,7 +41,7 @@ class Penalty:
         return float(self.strength * size)
 
     def weights(self, kind: str, size: int) -> Array:
-        """Return each coefficient's strength if the penalty is of this kind; the intercept's is 0."""
+        """Return each coefficient's strength, if the penalty is of this kind."""
         weights = np.full(size, self.strength if self.kind == kind else 0.0)
         weights[0] = 0
         return weights

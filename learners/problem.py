@@ -62,7 +62,9 @@ class RuleProblem:
                 scale[j] = np.sqrt(variance)
                 signed[:, j + 1] = shifted * (label / scale[j])
         cost = np.abs(benefit)
-        return cls(signed, label, cost / cost.sum(), center, scale, free, sample.encoding, **objective)
+        return cls(
+            signed, label, cost / cost.sum(), center, scale, free, sample.encoding, **objective
+        )
 
     @property
     def size(self) -> int:

@@ -36,7 +36,9 @@ def fit_propensity(
     check_model(propensity, "propensity", _EXPECTED)
     if not is_classifier(propensity):
         raise OptionError(f"propensity must be {_EXPECTED}; got {propensity!r}.")
-    model = partial(FlexibleModel, propensity, "propensity", trial.covariates.encoding.features, seed)
+    model = partial(
+        FlexibleModel, propensity, "propensity", trial.covariates.encoding.features, seed
+    )
     held_out = [folds == fold for fold in range(folds.max() + 1)]
     work = partial(_out_of_fold, model, trial.covariates.design(), trial.treatment, weights)
     scores = np.empty(len(trial))

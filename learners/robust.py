@@ -163,11 +163,19 @@ class RobustLearner(Learner):
         best = int(np.argmax(gains))
         run = optimizer.confirm(*fits[best])
         if not run.converged:
-            warn(f"RobustLearner had not converged at max_iter={self.max_iter}.", ConvergenceWarning)
-        risks = [unit * _risk(problem, case, r.theta)[0] for case, (_, r) in zip(cases, fits, strict=True)]
+            warn(
+                f"RobustLearner had not converged at max_iter={self.max_iter}.", ConvergenceWarning
+            )
+        risks = [
+            unit * _risk(problem, case, r.theta)[0]
+            for case, (_, r) in zip(cases, fits, strict=True)
+        ]
         figures = {"worst_case_risk": risks, "predicted_gain": gains}
         self.path_ = pd.DataFrame(figures, pd.Index(radii, name="c"))
-        self.c_, self.worst_case_risk_ = radii[best], unit * _risk(problem, cases[best], run.theta)[0]
+        self.c_, self.worst_case_risk_ = (
+            radii[best],
+            unit * _risk(problem, cases[best], run.theta)[0],
+        )
         self.objective_history_ = np.array(fits[best][1].history)
         self.converged_, self.solver_ = run.converged, run.solver
         self.rule_ = LinearRule._from_encoding(problem.encoding, *problem.in_user_units(run.theta))

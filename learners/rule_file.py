@@ -31,7 +31,9 @@ def write_atomically(files: dict[Path, bytes]) -> None:
             if path.is_dir():
                 raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
             if not path.parent.is_dir():
-                raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+                raise FileNotFoundError(
+                    f"The folder {path.parent} does not exist. Create it first."
+                )
             with temporary.open("xb") as stream:
                 stream.write(files[path])
                 stream.flush()
@@ -53,7 +55,10 @@ def rule_bytes(rule: LinearRule) -> bytes:
             entry = {"type": "numeric", "transform": transform, "coefficient": rule.coef[feature]}
         else:
             slopes = {column.levels[k or 0]: rule.coef[f] for f, k in column.features.items()}
-            entry = {"type": "categorical", "levels": {v: slopes.get(v, 0.0) for v in column.levels}}
+            entry = {
+                "type": "categorical",
+                "levels": {v: slopes.get(v, 0.0) for v in column.levels},
+            }
         covariates.append({"name": column.name, **entry})
     trained_on = rule._trained_on
     document = {

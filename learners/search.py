@@ -49,7 +49,9 @@ def _random_starts(
     spread = np.sqrt(problem.cost @ (problem.signed @ theta) ** 2) + 1
     starts = []
     for _ in range(count):
-        direction = (np.sqrt(problem.cost) * rng.standard_normal(len(problem.cost))) @ problem.signed
+        direction = (
+            np.sqrt(problem.cost) * rng.standard_normal(len(problem.cost))
+        ) @ problem.signed
         direction /= np.sqrt(problem.cost @ (problem.signed @ direction) ** 2)
         starts.append(theta + spread * rng.uniform(0.3, 2.0) * direction)
     return starts

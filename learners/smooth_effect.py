@@ -66,11 +66,15 @@ def _fit_process(basis: Basis, features: Array, y: Array, code: Array) -> _Proce
         noise = max(error / max(n - determined.sum(), 1), 1e-7)
         effect = np.mean((features @ mean[size:]) ** 2) + 40 * noise / n
         prior = counts * np.tile(shares, 2) * min(effect, _LARGEST_PRIOR * noise)
-        update = (np.bincount(group, mean**2) + prior) / (np.bincount(group, determined) + counts + 1e-12)
+        update = (np.bincount(group, mean**2) + prior) / (
+            np.bincount(group, determined) + counts + 1e-12
+        )
         variance = np.where(np.tile(kinds == "constant", 2), variance, np.clip(update, 1e-9, 1e3))
     leverage = np.sum((design @ (inverse * root).T) ** 2, axis=1)
     residual = (y - design @ mean) / np.maximum(1 - leverage, 1e-3)
-    return _Process(code, variance[group].reshape(2, -1), noise, mean.reshape(2, -1), evidence, residual)
+    return _Process(
+        code, variance[group].reshape(2, -1), noise, mean.reshape(2, -1), evidence, residual
+    )
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,9 @@ class _Threshold:
         return self.params[0] + self.params[1] * np.tanh(index) + features @ self.local
 
 
-def _fit_threshold(basis: Basis, features: Array, y: Array, process: _Process, local: Array) -> _Threshold:
+def _fit_threshold(
+    basis: Basis, features: Array, y: Array, process: _Process, local: Array
+) -> _Threshold:
     """Fit by Gauss-Newton, with ``m`` and the ``local`` terms of tau integrated out."""
     code, noise = process.code, process.noise
     kept = process.variance[0] > 1e-7 * noise
@@ -128,8 +134,12 @@ def _fit_threshold(basis: Basis, features: Array, y: Array, process: _Process, l
         params = params + backtrack(loss, params, step)
         if turn > 2:  # The index's variances adapt once the fit has left its start.
             determined = np.bincount(group, (1 - covariance.diagonal() / prior)[2:])
-            variance = np.clip((np.bincount(group, params[2:] ** 2) + base) / (determined + 1), 1e-4, 1e4)
-    leverage = np.sum(smoother**2, axis=0) + np.sum((reduced @ covariance) * reduced, axis=1) / noise
+            variance = np.clip(
+                (np.bincount(group, params[2:] ** 2) + base) / (determined + 1), 1e-4, 1e4
+            )
+    leverage = (
+        np.sum(smoother**2, axis=0) + np.sum((reduced @ covariance) * reduced, axis=1) / noise
+    )
     slopes = np.zeros(features.shape[1])
     slopes[local] = solve_triangular(factor.T, smoother @ error(params))[kept.sum() :]
     residual = unexplained(error(params)) / np.maximum(1 - leverage, 0.05)
@@ -151,8 +161,12 @@ def fit_smooth_effect(
     y = (outcome - outcome.mean()) / unit
     # m is the mean outcome under control, overall, or under treatment: whichever is simplest.
     codes = (treatment - origin for origin in (0.0, propensity, 1.0))
-    process = max((_fit_process(basis, features, y, code) for code in codes), key=lambda p: p.evidence)
-    thresholds = [_fit_threshold(basis, features, y, process, basis.of_kind(*k)) for k in ([], ["target"])]
+    process = max(
+        (_fit_process(basis, features, y, code) for code in codes), key=lambda p: p.evidence
+    )
+    thresholds = [
+        _fit_threshold(basis, features, y, process, basis.of_kind(*k)) for k in ([], ["target"])
+    ]
     models: list[_Process | _Threshold] = [process, *thresholds]
     residuals = np.array([model.residual for model in models])
     shares = _blend(residuals)

@@ -96,7 +96,7 @@ class NewtonStep(Step):
         slope = gradient @ step
         if self._sparse:
             slope += self.l1 @ (np.where(point == 0, side * np.sign(step), np.sign(point)) * step)
-        return slope
+        return float(slope)
 
     def _search(
         self, theta: Array, gradient: Array, step: Array, linear: Array

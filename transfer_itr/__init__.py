@@ -1,1 +1,48 @@
+"""Reweight a randomized trial to a target population, and learn a readable treatment rule.
+
+Every public name of ``balancing``, ``learners`` and ``evaluation`` is here too. Each is imported
+on first use, so that importing this package, and ``transfer-itr --help``, stay quick.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from balancing import *  # noqa: F403
+    from evaluation import *  # noqa: F403
+    from learners import *  # noqa: F403
+    from transfer_itr.analysis import analyze as analyze
+    from transfer_itr.report import write_report as write_report
+    from transfer_itr.tables.read import read_table as read_table
+
 __version__ = "0.1.0"
+
+_EXPORTS = {
+    "balancing": """BartWeights ConstraintError ConvergenceWarning EffectiveSizeWarning
+        EntropyBalancing EstimatingEquationWeights InfeasibleBalanceError InputWarning KnownWeights
+        LikelihoodWeights MaxWeight MinEffectiveSize OptionError OverlapWarning RankWarning
+        ResamplingWarning SamplingModelError SolverFailedError SolverWarning TargetSummary
+        TransferWarning UniformWeights""",
+    "learners": """AugmentedTransferLearner ImaiLearner LinearRule RampClassifier RobustLearner
+        SmoothedRamp TransferLearner""",
+    "evaluation": """Scenario SelectedLearner bootstrap_rule cross_fit_value estimate_value
+        load_nsw_cps matched_evaluation plot_balance plot_overlap plot_selection plot_stability
+        plot_study plot_tolerance_path plot_weights run_study select_method stress_scenarios""",
+    "transfer_itr.analysis": "analyze",
+    "transfer_itr.report": "write_report",
+    "transfer_itr.tables.read": "read_table",
+}
+_HOME = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOME[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

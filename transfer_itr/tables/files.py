@@ -32,6 +32,13 @@ class Sheet:
     separator: str | None = None
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)
 
+    def as_shown(self) -> pd.DataFrame:
+        """Return the cells with value labels in place of their codes."""
+        shown = self.cells.copy()
+        for header, labels in self.labels.items():
+            shown[header] = [labels.get(cell, cell) for cell in shown[header]]
+        return shown
+
     def has(self, column: str) -> bool:
         """Tell whether a column is there, in any letter case."""
         return any(fold(header) == fold(column) for header in self.cells.columns)
@@ -45,7 +52,9 @@ class Sheet:
             hint = suggestion(column, filter(None, map(tidy, headers)))
             raise ValueError(f"{self.name} has no column {column!r}. {hint}")
         if len(found) > 1:
-            raise ValueError(f"{self.name} has {len(found)} columns named {listing(found)}. Rename one.")
+            raise ValueError(
+                f"{self.name} has {len(found)} columns named {listing(found)}. Rename one."
+            )
         return found[0]
 
 

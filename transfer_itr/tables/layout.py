@@ -112,6 +112,9 @@ def _without_totals(body: Rows, name: str) -> Rows:
         if isinstance(cell, str) and fold(cell).rstrip(":") in _TOTALS and len(body) > 2:
             repeated = any(len(other) > j and other[j] == cell for _, other in body[:-1])
             if not repeated and all(_is_number(c) or not _filled(c) for c in cells[j + 1 :]):
-                warn(f"{name}, row {line} is labelled {cell!r}, so it is not read as data.", InputWarning)
+                warn(
+                    f"{name}, row {line} is labelled {cell!r}, so it is not read as data.",
+                    InputWarning,
+                )
                 return body[:-1]
     return body

@@ -17,7 +17,9 @@ _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
     whole = rf"(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)"
-    return re.compile(rf"[-+]?({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII)
+    return re.compile(
+        rf"[-+]?({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?", re.IGNORECASE | re.ASCII
+    )
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}

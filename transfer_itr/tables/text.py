@@ -8,6 +8,7 @@ import io
 import re
 from collections import Counter
 from itertools import islice
+from typing import Any
 
 from balancing.errors import InputWarning, warn
 
@@ -40,7 +41,7 @@ def decode(content: bytes, name: str, encoding: str | None) -> str:
         if marked or _is_mostly_utf8(content):
             raise ValueError(
                 f"{name}, row {line}: the byte {content[error.start]:#x} is not valid in the "
-                f"file's encoding, {marked or 'UTF-8'}. Retype that value, or save the file as UTF-8."
+                f"file's encoding, {marked or 'UTF-8'}. Retype it, or save the file as UTF-8."
             ) from None
     guess = _code_page(content)
     if guess is None:
@@ -69,7 +70,9 @@ def _is_mostly_utf8(content: bytes) -> bool:
 def _code_page(content: bytes) -> str | None:
     from charset_normalizer import from_bytes
 
-    words = list(dict.fromkeys(re.findall(rb"[^,;\t\r\n\"]*[\x80-\xff][^,;\t\r\n\"]*", content[:2**20])))
+    words = list(
+        dict.fromkeys(re.findall(rb"[^,;\t\r\n\"]*[\x80-\xff][^,;\t\r\n\"]*", content[: 2**20]))
+    )
     # Western text has an accent here and there; other scripts have long runs of high bytes.
     western = not any(re.search(rb"[\x80-\xff]{4}", word) for word in words)
     guesses = ["cp1252"] if western else []
@@ -97,7 +100,9 @@ def split(text: str, name: str) -> tuple[Rows, str]:
     try:
         for cells in reader:
             # A lost closing quote swallows the rows after it into one cell.
-            if reader.line_num > line and any(_looks_like_rows(c, separator, len(cells)) for c in cells):
+            if reader.line_num > line and any(
+                _looks_like_rows(c, separator, len(cells)) for c in cells
+            ):
                 raise csv.Error("a quoted value runs over the following rows")
             rows.append((line, cells))
             line = reader.line_num + 1
@@ -111,16 +116,18 @@ def _looks_like_rows(cell: str, separator: str, width: int) -> bool:
     return separator != " " and any(line.count(separator) >= max(width - 1, 2) for line in lines)
 
 
-def _reader(text: str, separator: str):  # type: ignore[no-untyped-def]
+def _reader(text: str, separator: str) -> Any:
     # Spaces before a quoted value are padding; before a bare one they are kept, as typed.
     padded = separator == " " or bool(re.search(re.escape(separator) + ' +"', text))
     escape = "\\" if separator == " " else None  # R's write.table escapes quotes this way.
-    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=padded, escapechar=escape)
+    return csv.reader(
+        io.StringIO(text), delimiter=separator, skipinitialspace=padded, escapechar=escape
+    )
 
 
 def _separator(text: str) -> str:
     """Choose the separator that gives the most rows one common width."""
-    scores = {}
+    scores: dict[str, int] = {}
     for separator in _SEPARATORS:
         try:
             rows = [row for row in islice(_reader(text, separator), 200) if "".join(row).strip()]
@@ -132,7 +139,9 @@ def _separator(text: str) -> str:
         width, count = widths.most_common(1)[0]
         if separator == " ":
             # Spaces also occur inside values, so they separate only if nothing else does.
-            count = count if not scores and (width > 2 or '"' in text[:1] or count == len(rows)) else 0
+            count = (
+                count if not scores and (width > 2 or '"' in text[:1] or count == len(rows)) else 0
+            )
         # A header that is one short is R's, above row names.
         header = len(rows[0]) == width - 1 and width > 2
         if count + header > len(rows) / 2 or (separator != " " and count > 1 and width > 2):

@@ -14,12 +14,15 @@ import numpy as np
 import pandas as pd
 
 from balancing.columns import label
-from balancing.errors import listing
+from balancing.errors import InputWarning, listing, warn
 from transfer_itr.tables.files import Sheet
 from transfer_itr.tables.layout import fold, tidy
 from transfer_itr.tables.numbers import MISSING, decimal_marks, to_number, truth
 
-_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b.*|\d{1,2}[- ]?[a-z]{3}[- ]?\d{4}", re.IGNORECASE)
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b.*|\d{1,2}[- ]?[a-z]{3}[- ]?\d{4}", re.IGNORECASE
+)
+_WITH_UNIT = re.compile(r"[-+]?[$€£¥]\s*[-\d., ]+|[-+]?[\d.,]+ ?[%$€£¥a-zµ/]{1,6}", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -123,13 +126,17 @@ class Cells:
         exact = set(known or ())
         values, problems = [], []
         for cell, text in zip(self.distinct, texts, strict=True):
-            value = None if text is None else text if text in exact else spelling.get(level_key(text))
+            value = (
+                None if text is None else text if text in exact else spelling.get(level_key(text))
+            )
             if value is None and cell in self.labels:  # The other file may hold the bare codes.
                 value = spelling.get(level_key(label(cell)))
             unseen = text is not None and value is None
             values.append(value)
             problems.append(
-                f"{_quoted(text)} is not a level of the trial ({listing(known or ())})" if unseen else None
+                f"{_quoted(text)} is not a level of the trial ({listing(known or ())})"
+                if unseen
+                else None
             )
         return self._spread(values, problems, object)
 
@@ -138,13 +145,33 @@ class Cells:
 
     def _commonest(self, texts: list[str | None]) -> Iterable[str]:
         """List the spellings from rarest to commonest, so that the commonest is kept."""
-        counts = pd.Series(np.bincount(self.codes, minlength=len(texts))).groupby(pd.Series(texts)).sum()
+        counts = (
+            pd.Series(np.bincount(self.codes, minlength=len(texts))).groupby(pd.Series(texts)).sum()
+        )
         return counts.sort_values(kind="stable").index
 
-    def refuse_dates(self) -> None:
-        """Stop a date from becoming a category with a level per day."""
+    def warn_if_codes(self) -> None:
+        """Point out numbers that carry value labels, which suggests that they are codes."""
+        if any(c in self.labels and truth(self.labels[c]) is None for c in self.present):
+            warn(
+                f"{self.sheet.name}, column {self.name!r} has labels for only some of its values, "
+                "so it was read as numbers. If they are codes, name it with --categorical.",
+                InputWarning,
+            )
+
+    def refuse_disguised(self) -> None:
+        """Stop dates, or numbers with a unit, from becoming a category with a level per value."""
+        texts = [cell for cell in self.present if isinstance(cell, str)]
+        with_unit = [text for text in texts if _WITH_UNIT.fullmatch(text.strip())]
+        if len(with_unit) > max(10, len(self.present) / 2):
+            raise ValueError(
+                f"{self.where(with_unit[0])}: {_quoted(with_unit[0])} is a number with a unit. "
+                "Remove the units, or name the column as categorical (--categorical)."
+            )
         for cell in self.present[:1]:
-            if isinstance(cell, datetime.date | datetime.time | datetime.timedelta) or _DATE.fullmatch(str(cell).strip()):
+            if isinstance(
+                cell, datetime.date | datetime.time | datetime.timedelta
+            ) or _DATE.fullmatch(str(cell).strip()):
                 raise ValueError(
                     f"{self.where(cell)}: {_quoted(cell)} is a date. Convert the column to a "
                     "number, such as years, or name it as categorical (--categorical)."
@@ -160,7 +187,11 @@ class Cells:
     def strictly(self, parsed: Parsed, remedy: str) -> pd.Series:
         """Return the values, or raise an error about the first bad row."""
         if len(parsed.problems):
-            more = f" ({len(parsed.problems)} rows have such a fault)" if len(parsed.problems) > 1 else ""
+            more = (
+                f" ({len(parsed.problems)} rows have such a fault)"
+                if len(parsed.problems) > 1
+                else ""
+            )
             raise ValueError(
                 f"{self.sheet.name}, column {self.name!r}, row {parsed.problems.index[0]}: "
                 f"{parsed.problems.iloc[0]}{more}. {remedy}"
@@ -180,6 +211,14 @@ STRAY_WORD = (
 )
 
 
+def with_log1p(parsed: Parsed) -> Parsed:
+    """Take ``log(1 + x)``; a value of -1 or less becomes a problem."""
+    low = parsed.values[parsed.values <= -1]
+    faults = pd.Series([f"log1p needs a value above -1, not {v:g}" for v in low], low.index, object)
+    problems = pd.concat([parsed.problems, faults]).sort_index()
+    return Parsed(np.log1p(parsed.values.where(parsed.values > -1)), problems)
+
+
 def level_key(text: str) -> Any:
     """Return what two spellings of one level share: "Yes" and "TRUE", or "1" and "1.0"."""
     if (value := truth(text)) is not None:
@@ -189,7 +228,9 @@ def level_key(text: str) -> Any:
 
 
 def _nested(cells: pd.Series) -> bool:
-    return cells.dtype == object and any(isinstance(c, list | dict | np.ndarray) for c in cells.head(100))
+    return cells.dtype == object and any(
+        isinstance(c, list | dict | np.ndarray) for c in cells.head(100)
+    )
 
 
 def _is_missing(cell: Any) -> bool:

@@ -1,0 +1,62 @@
+"""The options of ``transfer-itr fit``. This module stays light, since ``--help`` imports it."""
+
+from __future__ import annotations
+
+import shlex
+from dataclasses import dataclass, fields
+from enum import StrEnum
+from pathlib import Path
+
+
+class Method(StrEnum):
+    """How to carry the trial to the target."""
+
+    auto = "auto"
+    entropy = "entropy"
+    unweighted = "unweighted"
+    likelihood = "likelihood"
+    equations = "equations"
+    augmented = "augmented"
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """One field per argument and flag; ``None`` means that it was not given."""
+
+    trial: Path
+    target: Path
+    treatment: str
+    outcome: str
+    covariates: tuple[str, ...]
+    out: Path
+    method: Method = Method.auto
+    tolerance: str | None = None
+    moments: int | None = None
+    solver: str = "auto"
+    treated: str | None = None
+    lower_is_better: bool = False
+    population_size: float | None = None
+    target_weight: str | None = None
+    budget: float | None = None
+    log1p: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    drop_missing: bool = False
+    decimal: str | None = None
+    encoding: str | None = None
+    splits: int = 10
+    resamples: int = 100
+    seed: int = 0
+    jobs: int = 1
+
+    def command(self) -> str:
+        """Return the command line that repeats this run."""
+        words = ["transfer-itr", "fit", str(self.trial), str(self.target)]
+        for field in fields(self)[2:]:
+            value = getattr(self, field.name)
+            if value != field.default or field.name == "seed":
+                words.append("--" + field.name.replace("_", "-"))
+                if isinstance(value, tuple):
+                    words.append(",".join(f'"{v}"' if "," in v else v for v in value))
+                elif value is not True:
+                    words.append(str(value))
+        return shlex.join(words)
