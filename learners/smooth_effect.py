@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.lapack import dtrtri
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from balancing.checks import Array
 from learners.basis import Basis, backtrack
@@ -21,9 +21,10 @@ from learners.basis import Basis, backtrack
 # Per kind of group in tau: a prior variance, as a share of the effect's own size, and how many
 # observations it counts for. Left to the likelihood, a variance falls to zero whenever the few
 # trial rows near the target are noisy, and the model then extrapolates with false confidence.
-_PRIORS = {"linear": (0.5, 2), "curve": (0.2, 1), "joint": (0.2, 1), "target": (1.0, 4)}
-_LARGEST_PRIOR = 8.0  # In noise variances; an effect far above the noise needs no such help.
+_PRIORS = {"linear": (1.0, 4), "curve": (0.3, 1), "joint": (0.3, 1), "target": (3.0, 8)}
+_LARGEST_PRIOR = 1.0  # In noise variances; an effect far above the noise needs no such help.
 _INDEX_PRIORS = {"constant": 25.0, "linear": 25.0, "curve": 1.0}
+_CLEAR_EVIDENCE = 2.0  # In units of log marginal likelihood.
 _ROUNDS = 25
 
 
@@ -71,7 +72,7 @@ def _fit_process(basis: Basis, features: Array, y: Array, code: Array) -> _Proce
         )
         variance = np.where(np.tile(kinds == "constant", 2), variance, np.clip(update, 1e-9, 1e3))
     leverage = np.sum((design @ (inverse * root).T) ** 2, axis=1)
-    residual = (y - design @ mean) / np.maximum(1 - leverage, 1e-3)
+    residual = (y - design @ mean) / np.maximum(1 - leverage, 0.05)
     return _Process(
         code, variance[group].reshape(2, -1), noise, mean.reshape(2, -1), evidence, residual
     )
@@ -85,6 +86,7 @@ class _Threshold:
     params: Array
     covariance: Array
     local: Array
+    evidence: float
     residual: Array
 
     def __call__(self, features: Array) -> Array:
@@ -143,7 +145,12 @@ def _fit_threshold(
     slopes = np.zeros(features.shape[1])
     slopes[local] = solve_triangular(factor.T, smoother @ error(params))[kept.sum() :]
     residual = unexplained(error(params)) / np.maximum(1 - leverage, 0.05)
-    return _Threshold(basis.additive, params, covariance[2:, 2:], slopes, residual)
+    # Laplace's approximation to the marginal likelihood.
+    volume = np.linalg.slogdet(covariance / prior)[1] - np.sum(
+        np.log(factor.diagonal() ** 2 / ridge)
+    )
+    evidence = (volume - loss(params) - len(y) * np.log(noise)) / 2
+    return _Threshold(basis.additive, params, covariance[2:, 2:], slopes, evidence, residual)
 
 
 def _blend(residuals: Array) -> Array:
@@ -160,15 +167,19 @@ def fit_smooth_effect(
     features, unit = basis(design), outcome.std()
     y = (outcome - outcome.mean()) / unit
     # m is the mean outcome under control, overall, or under treatment: whichever is simplest.
-    codes = (treatment - origin for origin in (0.0, propensity, 1.0))
-    process = max(
-        (_fit_process(basis, features, y, code) for code in codes), key=lambda p: p.evidence
-    )
-    thresholds = [
-        _fit_threshold(basis, features, y, process, basis.of_kind(*k)) for k in ([], ["target"])
-    ]
-    models: list[_Process | _Threshold] = [process, *thresholds]
+    # The second leaks least of a misfitted m into tau, so the others must beat it clearly.
+    processes = [_fit_process(basis, features, y, treatment - c) for c in (0.0, propensity, 1.0)]
+    thresholds = [_fit_threshold(basis, features, y, each, basis.of_kind()) for each in processes]
+    favour = np.array([0, _CLEAR_EVIDENCE, 0])
+    process = processes[np.argmax(favour + [each.evidence for each in processes])]
+    best = int(np.argmax(favour + [each.evidence for each in thresholds]))
+    local = _fit_threshold(basis, features, y, processes[best], basis.of_kind("target"))
+    models: list[_Process | _Threshold] = [process, thresholds[best], local]
     residuals = np.array([model.residual for model in models])
     shares = _blend(residuals)
+    # In heavy noise a bare threshold fades to a constant, which ignores the target's own rows.
+    # It keeps its share only as far as the data show a threshold.
+    doubt = expit(process.evidence - thresholds[best].evidence + 1.5 * _CLEAR_EVIDENCE)
+    shares += shares[1] * doubt * np.array([0, -1, 1])
     effect = basis.apply(lambda rows: shares @ np.array([model(rows) for model in models]), target)
     return unit * effect, unit * shares @ residuals

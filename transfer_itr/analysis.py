@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -141,7 +142,6 @@ def analyze(
     data = Data.read(
         X, treatment, outcome, X_target, target_weight, common_goal(named.values()).treated
     )
-    arguments = X, treatment, outcome, X_target
     common: dict[str, Any] = {
         "target_weight": target_weight,
         "random_state": random_state,
@@ -165,20 +165,23 @@ def analyze(
             "form": "augmented" if data.n_target else "paper",
             "weighting": weighting,
         }
-        value = _part(
-            "held-out value",
-            lambda: cross_fit_value(procedure, *arguments, **scoring, **common),
-            heard,
+        held_out = partial(
+            cross_fit_value, procedure, X, treatment, outcome, X_target, **scoring, **common
         )
+        value = _part("held-out value", held_out, heard)
         stability = None
         if n_resamples:
-            stability = _part(
-                "stability",
-                lambda: bootstrap_rule(
-                    named[method], *arguments, n_resamples=n_resamples, **common
-                ),
-                heard,
+            resample = partial(
+                bootstrap_rule,
+                named[method],
+                X,
+                treatment,
+                outcome,
+                X_target,
+                n_resamples=n_resamples,
+                **common,
             )
+            stability = _part("stability", resample, heard)
         path = _part("tolerance path", lambda: _path(learner.weighting_, weighting, data), heard)
         if stability and (agreement := stability.agreement.mean()) < _UNSTABLE:
             warn(

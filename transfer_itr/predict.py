@@ -56,6 +56,10 @@ def run_predict(
         lines.append(
             f"Left empty: rows {listing(problems.index.tolist(), 20)} ({problems.iloc[0]})."
         )
+    if skipped := table.index[-1] - table.index[0] + 1 - len(table):
+        lines.append(
+            f"{skipped} line(s) between the rows hold no row of their own, and are left out."
+        )
     if list(added) != ["score", "recommendation"]:
         lines.append(f"The input's own columns are kept, so the new ones are {listing(added)}.")
     return "\n".join([*lines, *(f"Warning: {text}" for text in messages(heard)), f"Wrote {out}"])

@@ -81,8 +81,10 @@ def open_sheet(
         return _typed(path, suffix, encoding)
     if magic[:2] == b"\x1f\x8b" or suffix in (".rds", ".rdata", ".rda", ".pkl", ".json", ".pdf"):
         raise ValueError(f"{name} is in a format that is not read. Unpack it, or export it as CSV.")
-    rows, separator = text.split(text.decode(path.read_bytes(), name, encoding), name)
-    return Sheet(name, layout.to_table(rows, name, wanted, delimited=True), separator)
+    content = text.decode(path.read_bytes(), name, encoding)
+    rows, separator = text.split(content, name)
+    row_names = text.may_have_row_names(content, separator)
+    return Sheet(name, layout.to_table(rows, name, wanted, row_names), separator)
 
 
 def _unreadable(path: Path, kind: str, error: Exception) -> ValueError:
@@ -107,7 +109,7 @@ def _excel(path: Path, wanted: Collection[str], sheet: str | None) -> Sheet:
                 InputWarning,
             )
     name = str(path) if len(books) == 1 else f"{path} (sheet {sheet!r})"
-    return Sheet(name, layout.to_table(books[sheet], name, wanted, delimited=False))
+    return Sheet(name, layout.to_table(books[sheet], name, wanted))
 
 
 def _worksheets(content: bytes) -> dict[str, layout.Rows]:

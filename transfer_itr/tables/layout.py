@@ -66,7 +66,9 @@ def _header_position(rows: Rows, wanted: Collection[str]) -> int:
     return 0
 
 
-def to_table(rows: Rows, name: str, wanted: Collection[str], delimited: bool) -> pd.DataFrame:
+def to_table(
+    rows: Rows, name: str, wanted: Collection[str], row_names: bool = False
+) -> pd.DataFrame:
     """Return the cells as they are, under their headers, indexed by the file's row numbers."""
     raw, rows = rows, [row for row in rows if any(map(_filled, row[1]))]
     if not rows:
@@ -77,15 +79,14 @@ def to_table(rows: Rows, name: str, wanted: Collection[str], delimited: bool) ->
         raise ValueError(f"{name} has a header but no data rows. Export the table again.")
     header = ["" if cell is None else str(cell) for cell in header]
     usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
-    if delimited and usual == len(header) + 1 and _has_row_names(body, len(header)):
+    if row_names and usual == len(header) + 1 and _has_row_names(body, len(header)):
         header = ["", *header]
     if len(header) == 1:  # In a table of one column, a gap between rows is a missing value.
         body = [(n, cells or [""]) for n, cells in raw if header_line < n <= body[-1][0]]
-    body = _without_totals(body, name)
-    size = max(len(header), usual) if not delimited else len(header)
+    body = _without_totals(body, name, [fold(h) in map(fold, wanted) for h in header])
+    size = len(header)
     for line, cells in body:
-        short = len(cells) < _width(header)
-        if delimited and (short or (len(cells) > size and _width(cells) > size)):
+        if len(cells) != size and (len(cells) < _width(header) or _width(cells) > size):
             raise ValueError(
                 f"{name}, row {line}: it has {len(cells)} values, but the header in row "
                 f"{header_line} has {len(header)}. Remove any note under the table, and put "
@@ -94,7 +95,7 @@ def to_table(rows: Rows, name: str, wanted: Collection[str], delimited: bool) ->
     blank = [""] * size
     cells = [cells if len(cells) == size else (cells + blank)[:size] for _, cells in body]
     index = pd.Index([line for line, _ in body], name="row")
-    table = pd.DataFrame(cells, index, (header + blank)[:size], dtype=object)
+    table = pd.DataFrame(cells, index, header, dtype=object)
     used = [bool(h.strip()) or any(map(_filled, table.iloc[:, j])) for j, h in enumerate(table)]
     return table.loc[:, used]
 
@@ -105,16 +106,16 @@ def _has_row_names(body: Rows, width: int) -> bool:
     return len(set(firsts)) == len(firsts) and any(_width(cells) > width for _, cells in body)
 
 
-def _without_totals(body: Rows, name: str) -> Rows:
+def _without_totals(body: Rows, name: str, wanted: list[bool]) -> Rows:
     """Set aside a last row such as "Total", which would otherwise count as a person."""
     line, cells = body[-1]
-    for j, cell in enumerate(cells):
-        if isinstance(cell, str) and fold(cell).rstrip(":") in _TOTALS and len(body) > 2:
-            repeated = any(len(other) > j and other[j] == cell for _, other in body[:-1])
-            if not repeated and all(_is_number(c) or not _filled(c) for c in cells[j + 1 :]):
-                warn(
-                    f"{name}, row {line} is labelled {cell!r}, so it is not read as data.",
-                    InputWarning,
-                )
-                return body[:-1]
-    return body
+    j, first = next((j, cell) for j, cell in enumerate(cells) if _filled(cell))
+    word = fold(first).rstrip(":")
+    # "Average" can be a person's label, in a column that is used.
+    labelled = word in _TOTALS and ("total" in word or not any(wanted[j : j + 1]))
+    if not labelled or any(other[j : j + 1] == [first] for _, other in body[:-1]):
+        return body
+    if len(body) < 3 or not all(_is_number(c) or not _filled(c) for c in cells[j + 1 :]):
+        return body
+    warn(f"{name}, row {line} is labelled {first!r}, so it is not read as data.", InputWarning)
+    return body[:-1]

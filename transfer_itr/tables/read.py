@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 
 import pandas as pd
@@ -51,8 +52,9 @@ def read_table(
     columns = [columns] if isinstance(columns, str) else columns
     categorical = [categorical] if isinstance(categorical, str) else categorical
     source = open_sheet(path, [*(columns or ()), *categorical], encoding, sheet)
+    headers = [tidy(h) or (f"column {j + 1}" if j else "") for j, h in enumerate(source.cells)]
+    source = replace(source, cells=source.cells.set_axis(headers, axis=1))
     as_labels = {source.find(name) for name in categorical}
-    headers = [tidy(header) for header in source.cells.columns]
     table = {}
     for name in columns or (headers if headers[0] else headers[1:]):
         cells = Cells(source, name, decimal)

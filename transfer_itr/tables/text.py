@@ -111,6 +111,14 @@ def split(text: str, name: str) -> tuple[Rows, str]:
     return rows, separator
 
 
+def may_have_row_names(text: str, separator: str) -> bool:
+    """Tell whether an extra value in every row can be R's row name.
+
+    Between commas it may instead be half of a decimal number, so there it must be quoted.
+    """
+    return separator != "," or text.rstrip().rsplit("\n", 1)[-1].startswith('"')
+
+
 def _looks_like_rows(cell: str, separator: str, width: int) -> bool:
     lines = cell.split("\n")[1:]
     return separator != " " and any(line.count(separator) >= max(width - 1, 2) for line in lines)
@@ -127,6 +135,13 @@ def _reader(text: str, separator: str) -> Any:
 
 def _separator(text: str) -> str:
     """Choose the separator that gives the most rows one common width."""
+    first, *rest = text.strip().split("\n")[:200]
+    if (
+        not re.search("[,;\t|]", first)
+        and any("," in line for line in rest)
+        and all(re.fullmatch(r"(-?\d+(,\d+)?)?", line.strip()) for line in rest)
+    ):
+        return ";"  # One column of numbers with decimal commas.
     scores: dict[str, int] = {}
     for separator in _SEPARATORS:
         try:
@@ -139,9 +154,10 @@ def _separator(text: str) -> str:
         width, count = widths.most_common(1)[0]
         if separator == " ":
             # Spaces also occur inside values, so they separate only if nothing else does.
-            count = (
-                count if not scores and (width > 2 or '"' in text[:1] or count == len(rows)) else 0
+            plausible = (
+                text.startswith('"') or len(rows[0]) > 1 and (width > 2 or count == len(rows))
             )
+            count = count if plausible and not scores else 0
         # A header that is one short is R's, above row names.
         header = len(rows[0]) == width - 1 and width > 2
         if count + header > len(rows) / 2 or (separator != " " and count > 1 and width > 2):
