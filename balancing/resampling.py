@@ -110,6 +110,9 @@ def run_tasks(
 def _run_task(
     work: Callable[..., T], k: int, task: Any, encoding: Encoding | None
 ) -> tuple[int, T]:
+    # Freeing one large block tells glibc to keep freed memory. Without it a fresh worker returns
+    # every temporary array to the system, and spends much of its time on page faults.
+    np.empty(30 * 2**20, dtype=np.uint8)
     with resampling(encoding):
         return k, work(task)
 

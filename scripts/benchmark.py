@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 
 import transfer_itr as itr
 
@@ -182,9 +183,14 @@ def parallel() -> Iterator[Row]:
         "weighted": itr.TransferLearner(),
         "plain": itr.TransferLearner(itr.UniformWeights()),
     }
-    run = partial(itr.select_method, candidates, *whole_study(40_000), n_splits=50, refit=False)
-    one, serial = timed(lambda: run(n_jobs=1))
-    two, shared = timed(lambda: run(n_jobs=2))
+    run = partial(itr.select_method, candidates, *whole_study(40_000), n_splits=60, refit=False)
+    one, two = np.inf, np.inf
+    for _ in range(3):
+        seconds, serial = timed(lambda: run(n_jobs=1))
+        one = min(one, seconds)
+        seconds, shared = timed(lambda: run(n_jobs=2))
+        two = min(two, seconds)
+        get_reusable_executor().shutdown()
     yield faster(
         "select_method, 2 jobs against 1", two, one, 1.6, agree(shared.values, serial.values, 0)
     )
