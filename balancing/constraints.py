@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from balancing.checks import check_number
-from balancing.errors import ConstraintError, OptionError
+from balancing.errors import ConstraintError, MalformedConstraintError, OptionError
 from balancing.solvers import RejectedAnswerError, is_feasible
 
 if TYPE_CHECKING:
@@ -90,11 +90,13 @@ def build_constraints(
             result = function(*arguments)
         except KeyError as error:
             known = list(getattr(arguments[-1], "columns", ()))
-            raise ConstraintError(
+            raise MalformedConstraintError(
                 f"A constraint names the unknown column {error}. The columns are {known}."
             ) from error
         except NotImplementedError as error:
-            raise ConstraintError(f"A constraint is not supported: {error} Use <= or >=.") from None
+            raise MalformedConstraintError(
+                f"A constraint is not supported: {error} Use <= or >=."
+            ) from None
         for item in result if isinstance(result, list | tuple) else [result]:
             ready_made = isinstance(function, MaxWeight | MinEffectiveSize)
             text = str(function if ready_made else item)
@@ -102,12 +104,12 @@ def build_constraints(
                 text = text.replace(spelling, spellings[spelling])
             name = f"Constraint {len(built) + 1} ({' '.join(text.split())[:120]})"
             if not isinstance(item, cp.Constraint):
-                raise ConstraintError(
+                raise MalformedConstraintError(
                     f"{name} is not a CVXPY constraint. Return a list of comparisons of the "
                     "function's first argument, made with <=, >= or ==."
                 )
             if not item.is_dcp():
-                raise ConstraintError(
+                raise MalformedConstraintError(
                     f"{name} is not convex by CVXPY's DCP rules. Write it as convex <= concave, "
                     "or affine == affine."
                 )

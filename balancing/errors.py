@@ -49,6 +49,10 @@ class OptionError(ValueError):
     """An option is invalid or does not apply, whatever the data are."""
 
 
+class MalformedConstraintError(ConstraintError, OptionError):
+    """A constraint is wrong as written, so no other split would fare better."""
+
+
 class TransferWarning(UserWarning):
     """Base class of every warning from the toolkit."""
 

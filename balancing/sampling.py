@@ -86,15 +86,18 @@ class LikelihoodWeights(_SamplingModel):
         return design[: len(samples.trial)], design[len(samples.trial) :]
 
     def _logits(self, samples: Samples, gaps: Gaps, size: float) -> Array:
-        require_rows(samples.target, "LikelihoodWeights", ", or use EstimatingEquationWeights")
+        require_rows(
+            samples.summary or samples.target,
+            "LikelihoodWeights",
+            ", or use EstimatingEquationWeights",
+        )
         assert samples.target_weight is not None
         ours, theirs = self._designs(samples, gaps)
         people = size * samples.target_weight
-        start = np.r_[np.log(len(ours) / size), np.zeros(ours.shape[1] - 1)]
-        alpha = _fit_glm(ours, theirs, people, start)
+        alpha = _fit_glm(ours, theirs, people, _start(ours, people))
         if not _is_maximum(alpha, ours, theirs, people):
             # statsmodels' Newton has no line search, and can overshoot from a distant start.
-            alpha = _fit_glm(ours, theirs, people, _climb(ours, theirs, people, start))
+            alpha = _fit_glm(ours, theirs, people, _climb(ours, theirs, people))
         if not _is_maximum(alpha, ours, theirs, people):
             raise self._no_maximum(samples, gaps, size)
         return ours @ alpha
@@ -122,16 +125,12 @@ class LikelihoodWeights(_SamplingModel):
         assert self.population_size is not None
         ours, theirs = self._designs(samples, samples.gaps(self._spec()))
         people = self.population_size * samples.target_weight
-        score = expit(theirs @ self._refit(ours, theirs, people))
+        score = expit(theirs @ _climb(ours, theirs, people))
         information = theirs.T @ (theirs * (people * score * (1 - score))[:, None])
         effect = effect - self.weights_ * effect.sum()
         slopes = np.linalg.solve(information, ours.T @ (effect * (1 - self.sampling_score_)))
         expected = score * (theirs @ slopes)
         return effect - ours @ slopes, people * (expected - samples.target_weight @ expected)
-
-    def _refit(self, ours: Array, theirs: Array, people: Array) -> Array:
-        start = np.r_[np.log(len(ours) / people.sum()), np.zeros(ours.shape[1] - 1)]
-        return _climb(ours, theirs, people, start)
 
 
 class EstimatingEquationWeights(_SamplingModel):
@@ -190,6 +189,11 @@ class EstimatingEquationWeights(_SamplingModel):
         )
 
 
+def _start(ours: Array, people: Array) -> Array:
+    """Return the model in which everyone is equally likely to be in the trial."""
+    return np.r_[np.log(len(ours) / people.sum()), np.zeros(ours.shape[1] - 1)]
+
+
 def _fit_glm(ours: Array, theirs: Array, people: Array, start: Array) -> Array:
     """Maximize the modified likelihood as a binomial GLM.
 
@@ -200,6 +204,7 @@ def _fit_glm(ours: Array, theirs: Array, people: Array, start: Array) -> Array:
     from statsmodels.genmod.generalized_linear_model import GLM
 
     ones = np.ones(len(ours))
+    theirs, people = theirs[people > 0], people[people > 0]  # statsmodels divides by each weight.
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # The caller checks the score itself.
         model = GLM(
@@ -229,7 +234,7 @@ def _is_maximum(alpha: Array, ours: Array, theirs: Array, people: Array) -> bool
     return bool(np.abs(score).max() < 1e-7 and np.linalg.eigvalsh(information)[0] > 1e-7)
 
 
-def _climb(ours: Array, theirs: Array, people: Array, start: Array) -> Any:
+def _climb(ours: Array, theirs: Array, people: Array) -> Any:
     """Approach the maximum by a trust-region method, which cannot overshoot."""
     from scipy.optimize import minimize
 
@@ -238,7 +243,7 @@ def _climb(ours: Array, theirs: Array, people: Array, start: Array) -> Any:
 
     return minimize(
         loss,
-        start,
+        _start(ours, people),
         jac=lambda alpha: -_score(alpha, ours, theirs, people)[0],
         hess=lambda alpha: _score(alpha, ours, theirs, people)[1],
         method="trust-ncg",

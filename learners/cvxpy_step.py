@@ -107,7 +107,9 @@ class CvxpyStep(Step):
             raise RejectedAnswerError("the coefficients are not finite")
         verify_constraints(self.feasible.labelled)
         theta = self._exact_zeros(found * self.problem.free)
-        if self._certified and (error := self.error(theta, self.linear.value)) > 1e-6:
+        # A steep loss turns the same error in the coefficients into a larger gradient.
+        error = self.error(theta, self.linear.value) if self._certified else 0.0
+        if error > 1e-6 and error > 1e-6 * self.problem.loss.curvature(np.zeros(1))[0]:
             raise RejectedAnswerError(f"the gradient is {error:.0e}, not 0")
         if self._previous is not None:
             rounding = 1e-7 * (1 + np.abs(self._previous).max())

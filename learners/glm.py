@@ -40,13 +40,25 @@ class WeightedModel:
         """Return the fitted mean."""
         slopes = self.basis @ self.params[1:]
         linear = design @ slopes + (self.params[0] - self.center @ slopes)
-        return linear if self.family is None else self.family.link.inverse(linear)
+        if self.family is None:
+            return linear
+        with np.errstate(over="ignore"):  # A logistic mean is then 0; any other is caught below.
+            mean = self.family.link.inverse(linear)
+        if not np.isfinite(mean).all():
+            raise ValueError(
+                f"The {type(self.family).__name__} model predicts an infinite mean for some rows. "
+                "Use fewer covariates, or another family."
+            )
+        return mean
 
     def derivative(self, design: Array) -> Array:
         """Return the derivative of the fitted mean in the linear predictor."""
         if self.family is None:
             return np.ones(len(design))
-        return self.family.link.inverse_deriv(self.coordinates(design) @ self.params)
+        # Past this size the derivative is 0 to rounding, but its formula overflows.
+        linear, link = self.coordinates(design) @ self.params, self.family.link
+        bounded = type(self.family).__name__ == "Binomial"
+        return link.inverse_deriv(linear.clip(-300, 300) if bounded else linear)
 
     def sensitivity(self, design: Array, weights: Array, gradient: Array) -> tuple[Array, Array]:
         """Return how much each fitted row's response moves a statistic, and its leverage.

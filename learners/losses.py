@@ -71,6 +71,11 @@ class SmoothedRamp(Loss):
         check_number("zeta1", self.zeta1, 0, strict=True)
         check_number("zeta2", self.zeta2, 0, strict=True)
 
+    def __call__(self, u: Any) -> Array:
+        """Return the loss at the margins ``u``."""
+        # It is flat outside this range, where l_1 - l_0 would only add rounding.
+        return super().__call__(np.clip(u, -1 / self.zeta1, 1 / self.zeta1))
+
     def _huberized_hinge(self, u: Array, s: float) -> tuple[Array, Array]:
         """Return the paper's ``l_s`` and its derivative, with the zeta scaling."""
         gap = s - (u if self.zeta1 == 1 else self.zeta1 * u)

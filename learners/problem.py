@@ -11,7 +11,7 @@ import numpy as np
 
 from balancing.checks import Array
 from balancing.covariates import Encoding, Sample
-from balancing.errors import ConstraintError, suggestion
+from balancing.errors import MalformedConstraintError, suggestion
 from learners.losses import Loss
 from learners.penalties import Penalty
 
@@ -121,7 +121,9 @@ class Coefficients(Mapping[str, Any]):
         intercept, slopes = problem.in_user_units(theta)
         features = problem.encoding.features
         if "intercept" in features:
-            raise ConstraintError("A column is named 'intercept'. Rename it to use constraints.")
+            raise MalformedConstraintError(
+                "A column is named 'intercept'. Rename it to use constraints."
+            )
         self._each = {"intercept": intercept, **{n: slopes[j] for j, n in enumerate(features)}}
         self._groups = {}
         for column in problem.encoding.columns:
@@ -135,7 +137,7 @@ class Coefficients(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         known = {**self._groups, **self._each}
         if name not in known:
-            raise ConstraintError(
+            raise MalformedConstraintError(
                 f"A constraint names {name!r}, which is not a column of the rule. "
                 f"{suggestion(name, known)}"
             )

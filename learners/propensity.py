@@ -79,8 +79,7 @@ def _logistic(trial: Trial, weights: Array) -> Array:
             "The logistic propensity model has no maximum, because the covariates separate the "
             "arms. For a randomized trial use propensity='constant' or the known probability."
         )
-    with np.errstate(over="ignore"):
-        return model.predict(design)
+    return model.predict(design)
 
 
 def _checked(scores: Array, trial: Trial, weights: Array) -> Array:

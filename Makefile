@@ -1,0 +1,35 @@
+# Each target creates the environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: nsw test lint package-check simulate benchmark
+
+nsw: $(VENV)/.bart
+	$(BIN)/python scripts/nsw_cps.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+package-check: $(VENV)/.dev
+	bash .ci/package-check $(BIN)/python
+
+simulate: $(VENV)/.bart
+	$(BIN)/python scripts/simulate.py --jobs 2
+
+benchmark: $(VENV)/.benchmark
+	$(BIN)/python scripts/benchmark.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp per extra.
+$(VENV)/.%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
