@@ -29,11 +29,17 @@ class Column:
         The sorted labels of a categorical column; ``None`` for a numeric one.
     log1p : bool
         Whether a numeric column is replaced by ``log(1 + x)``.
+    binary : bool or None
+        Whether a numeric column held only 0 and 1 in the trial's file, if it came from one.
+    codes : tuple of pair of str
+        The number under each level's value label in that file. Both serve to read other files.
     """
 
     name: str
     levels: tuple[str, ...] | None = None
     log1p: bool = False
+    binary: bool | None = None
+    codes: tuple[tuple[str, str], ...] = ()
 
     @property
     def features(self) -> dict[str, int | None]:

@@ -12,6 +12,7 @@ from balancing.checks import Array, check_number
 from balancing.dual import solve_dual, tilt
 from balancing.errors import OptionError, SamplingModelError, SolverFailedError, listing
 from balancing.feasibility import MARGIN, shortfall
+from balancing.resampling import in_resampling
 from balancing.samples import Gaps, Samples
 from balancing.target import require_rows
 from balancing.terms import Terms, TermSpec
@@ -38,7 +39,8 @@ class _SamplingModel(Weighting):
             )
         size, n = check_number("population_size", self.population_size), len(samples.trial)
         rows = 0 if samples.target is None else len(samples.target)
-        if size <= n or size + 1 < rows:  # An odd number of rows does not halve evenly.
+        # A split shrinks the population with the trial, whatever it keeps of the target.
+        if size <= n or (size < rows and not in_resampling()):
             raise SamplingModelError(
                 f"population_size={size:g} is too small: the population holds the trial's {n} "
                 f"rows and the target's {rows}. Give the size of the whole population."

@@ -14,7 +14,7 @@ from balancing.checks import Array, RandomState, check_count, generator
 from balancing.covariates import take
 from balancing.errors import recording
 from balancing.resampling import Attempt, attempt, run_tasks, stratified_folds
-from evaluation.rules import common_goal, common_propensity
+from evaluation.rules import common_goal, common_propensity, warn_if_trained_on
 from evaluation.scoring import Policy, Scorer
 from evaluation.splits import Data, check_learner, relay_warnings
 from evaluation.value import ValueEstimate, check_request, conclude, constant_policy, policy_of
@@ -98,6 +98,7 @@ def cross_fit_value(
                 )
         relay_warnings([result.warnings for result in results], "folds")
         fits = [result.value for result in results if result.value is not None]
+        warn_if_trained_on(baseline, "baseline", X, data.outcome)
         fixed = {} if baseline is None else {"baseline": policy_of(baseline, X, X_target, form)}
         scorer, rule, values = _pool(scorer, fits, held_out, fixed)
         method = f"{n_folds}-fold cross-fitted {form} AIPW"

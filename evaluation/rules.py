@@ -10,8 +10,9 @@ import numpy as np
 
 from balancing.checks import Array, read_numbers, reject_rows
 from balancing.columns import label
-from balancing.errors import OptionError, listing
+from balancing.errors import InputWarning, OptionError, listing, warn
 from learners.propensity import is_model
+from learners.rule import LinearRule
 from learners.trial import Fingerprint, Goal
 
 
@@ -33,11 +34,37 @@ def decide(rule: Any, X: Any) -> Array:
     return decisions
 
 
-def trained_on(rule: Any, X: Any, outcome: Array) -> bool:
-    """Tell whether a rule was learned from these rows, as far as it keeps a record."""
+def _fingerprints(rule: Any, X: Any, outcome: Array) -> tuple[Fingerprint, Fingerprint] | None:
+    """Return those of a rule's training rows and of these rows, if the rule keeps a record."""
     rule = getattr(rule, "learner_", rule)
     record: Fingerprint | None = getattr(rule, "_trained_on", None)
-    return record is not None and record.overlaps(Fingerprint.of(rule._read(X), outcome))
+    return None if record is None else (record, Fingerprint.of(rule._read(X), outcome))
+
+
+def warn_if_trained_on(rule: Any, role: str, X: Any, outcome: Array) -> bool:
+    """Tell, and warn, if a rule was learned from the rows that are to score it."""
+    pair = _fingerprints(rule, X, outcome)
+    if pair is None or not pair[0].overlaps(pair[1]):
+        return False
+    warn(
+        f"The {role} was learned from these rows, so its value here is optimistic. Use "
+        "cross_fit_value for an honest one.",
+        InputWarning,
+    )
+    return True
+
+
+def propensity_for(rule: Any, X: Any, outcome: Array) -> Any:
+    """Return the propensity that a rule was learned with, unless it belongs to other rows."""
+    pair = _fingerprints(rule, X, outcome)
+    if pair and pair[0].own_propensities:
+        same_rows = np.array_equal(np.asarray(pair[0].rows), np.asarray(pair[1].rows))
+        if isinstance(rule, LinearRule) or not same_rows:
+            raise OptionError(
+                "The rule was learned with a probability of treatment per row. Pass propensity= "
+                "for the rows that are to score it."
+            )
+    return common_propensity([rule], None)
 
 
 def common_goal(

@@ -184,7 +184,9 @@ def compare(values: pd.DataFrame, sign: int, failures: pd.DataFrame) -> tuple[st
     eligible = scored.loc[:, scored.isna().mean() <= 0.5].dropna()
     if eligible.empty:
         first = f" The first failure was: {failures['error'].iloc[0]}" if len(failures) else ""
-        raise ValueError(f"Too many splits failed to compare the methods.{first}")
+        raise ValueError(
+            f"Too many splits failed to compare the methods, so choose one yourself.{first}"
+        )
     best = (sign * eligible.mean()).idxmax()
     difference = eligible.sub(eligible[best], axis=0)
     table = {

@@ -16,7 +16,7 @@ from balancing.diagnostics import POOR_OVERLAP
 from balancing.display import Summarized, Summary, number
 from balancing.errors import InputWarning, OptionError, OverlapWarning, messages, recording, warn
 from balancing.target import require_rows
-from evaluation.rules import common_goal, common_propensity, decide, trained_on
+from evaluation.rules import common_goal, decide, propensity_for, warn_if_trained_on
 from evaluation.scoring import FORMS, Policy, Scorer
 from learners.contrasts import Nuisance
 from learners.trial import Goal, Trial
@@ -131,17 +131,15 @@ def estimate_value(
     goal = common_goal(rules.values(), treated, lower_is_better, cost)
     with recording() as heard:
         trial = Trial.read(X, treatment, outcome, goal.treated)
-        nuisance = Nuisance(common_propensity([rule], propensity), outcome_model, 5, random_state)
+        if propensity is None:
+            propensity = propensity_for(rule, X, trial.outcome)
+        nuisance = Nuisance(propensity, outcome_model, 5, random_state)
         given = X, X_target, target_weight
         scorer = Scorer.fit(trial, given, weighting, nuisance, form, -goal.sign * goal.cost)
         policies = {name: policy_of(each, X, X_target, form) for name, each in rules.items()}
-        seen = [name for name, each in rules.items() if trained_on(each, X, trial.outcome)]
-        for name in seen:
-            warn(
-                f"The {name} was learned from these rows, so its value here is optimistic. Use "
-                "cross_fit_value for an honest one.",
-                InputWarning,
-            )
+        seen = [
+            name for name, each in rules.items() if warn_if_trained_on(each, name, X, trial.outcome)
+        ]
         return conclude(scorer, policies, goal, level, f"{form} AIPW", "rule" in seen, heard)
 
 

@@ -107,6 +107,8 @@ class AugmentedTransferLearner(WeightedRuleLearner):
         stages = check_count("sharpen", self.sharpen, 0)
         if isinstance(read_loss(classifier.loss), SmoothedRamp):
             classifier.sharpen = max(check_count("sharpen", classifier.sharpen, 0), stages)
+        elif stages not in (0, 4):
+            raise OptionError("sharpen= applies only to the ramp loss. Remove it.")
         weights = self._fit_weights(trial, given)
         self.effect_, self.residual_ = self._model(trial, samples, weights)
         ours = trial.covariates.select(encoding)

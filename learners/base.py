@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from balancing.display import Summary
 from balancing.errors import messages, recording
 from balancing.samples import Samples
 from balancing.weighting import forget_fit
+from learners.propensity import is_model
 from learners.rule import LinearRule
 from learners.trial import Fingerprint, Goal, Trial
 
@@ -82,7 +84,9 @@ class Learner(BaseEstimator):
                 raise
         rule: LinearRule | None = getattr(self, "rule_", None)
         used = trial.covariates.select(rule._encoding if rule else self._encoding)
-        self._trained_on = Fingerprint.of(used, trial.outcome)
+        propensity = getattr(self, "propensity", None)
+        per_row = not is_model(propensity) and np.ndim(propensity) > 0  # type: ignore[arg-type]
+        self._trained_on = replace(Fingerprint.of(used, trial.outcome), own_propensities=per_row)
         if rule:
             rule._goal, rule._trained_on = self._goal, self._trained_on
             rule._layout = self._encoding.names

@@ -59,6 +59,10 @@ def rule_bytes(rule: LinearRule) -> bytes:
                 "type": "categorical",
                 "levels": {v: slopes.get(v, 0.0) for v in column.levels},
             }
+        if column.binary is not None:
+            entry["binary"] = column.binary
+        if column.codes:
+            entry["codes"] = dict(column.codes)
         covariates.append({"name": column.name, **entry})
     trained_on = rule._trained_on
     document = {
@@ -131,10 +135,14 @@ def _parse_covariate(entry: Any) -> tuple[Column, list[float], float]:
     name, kind = _field(entry, "name", str), _field(entry, "type", str)
     what = f"the coefficient of {name!r}"
     if kind == "numeric" and _field(entry, "transform", str) in ("none", "log1p"):
-        column = Column(name, log1p=entry["transform"] == "log1p")
+        binary = _field(entry, "binary", bool) if "binary" in entry else None
+        column = Column(name, log1p=entry["transform"] == "log1p", binary=binary)
         return column, [check_number(what, _field(entry, "coefficient"))], 0.0
     if kind == "categorical" and 0 < len(_field(entry, "levels", dict)) <= MAX_LEVELS:
-        column = Column(name, tuple(sorted(entry["levels"])))
+        codes = _field(entry, "codes", dict) if "codes" in entry else {}
+        if not all(isinstance(level, str) and level in entry["levels"] for level in codes.values()):
+            raise ValueError(f"a code of {name!r} stands for none of its levels.")
+        column = Column(name, tuple(sorted(entry["levels"])), codes=tuple(codes.items()))
         slopes = [check_number(what, entry["levels"][level]) for level in column.levels or ()]
         if len(slopes) == 2:
             return column, [slopes[1] - slopes[0]], slopes[0]

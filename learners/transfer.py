@@ -17,6 +17,8 @@ from learners.base import Learner
 from learners.budget import Budget
 from learners.classifier import RampClassifier
 from learners.contrasts import Nuisance, check_some_benefit
+from learners.outcome import is_glm
+from learners.propensity import is_model
 from learners.trial import Trial
 
 
@@ -171,6 +173,8 @@ class TransferLearner(WeightedRuleLearner):
                     f"{option}= does not apply to contrast={self.contrast!r}. Remove it, or use "
                     "contrast='aipw'."
                 )
+        if self.n_folds != 5 and is_glm(self.outcome_model) and not is_model(self.propensity):
+            raise OptionError("n_folds= applies only to scikit-learn models. Remove it.")
         classifier, encoding, budget = self._prepare(samples)
         weights = self._fit_weights(trial, given)
         nuisance = Nuisance(

@@ -94,10 +94,14 @@ def read_treatment(values: Any, n: int, treated: Any, index: pd.Index | None = N
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Hashes of the rows that a rule was trained on, to spot a value computed on them."""
+    """Hashes of the rows that a rule was trained on, to spot a value computed on them.
+
+    ``own_propensities`` says that each row came with its own probability of treatment.
+    """
 
     digest: int
     rows: Array | None = None
+    own_propensities: bool = False
 
     @classmethod
     def of(cls, sample: Sample, outcome: Array) -> Fingerprint:

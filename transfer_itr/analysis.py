@@ -82,6 +82,9 @@ class Analysis(Summarized):
         who = "target" if self._data.n_target else "weighted trial (the target has no rows)"
         facts = {"Rule": str(self.rule), "Method": f"{self.method}{chosen}"}
         facts["Treats"] = f"{self._share:.1%} of the {who}"
+        goal = self.learner._goal
+        arm = "" if goal.treated is None else f"; to treat is to give {str(goal.treated)!r}"
+        facts["Goal"] = f"a {'lower' if goal.lower_is_better else 'higher'} outcome{arm}"
         if self.value is None:
             facts["Held-out value"] = "not available; see the warnings"
         else:

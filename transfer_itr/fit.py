@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from balancing import EntropyBalancing, EstimatingEquationWeights, LikelihoodWeights, UniformWeights
+from balancing.columns import Column
 from balancing.errors import InputWarning, messages, recording, warn
 from balancing.resampling import attempt
 from balancing.target import TargetSummary
@@ -53,7 +54,7 @@ def run_fit(options: FitOptions) -> str:
     analysis = replace(analysis, warnings=[for_command_line(text) for text in messages(heard)])
     weights = pd.Series(analysis.learner.weights_, inputs.X.index, name="weight")
     contents = [
-        rule_bytes(_for_raw_files(analysis.rule, inputs.logged)),
+        rule_bytes(_for_raw_files(analysis.rule, inputs.columns)),
         csv_bytes(weights.reset_index()),
         render_report(analysis, details, inputs.outcome.name),
     ]
@@ -144,12 +145,8 @@ def _rows(inputs: Inputs) -> int:
     return max(len(inputs.X), 0 if summary else len(inputs.X_target) - 1)
 
 
-def _for_raw_files(rule: LinearRule, logged: dict[str, str]) -> LinearRule:
-    """Move the ``--log1p`` transforms into the rule."""
-    columns = tuple(
-        replace(column, name=logged[column.name], log1p=True) if column.name in logged else column
-        for column in rule._encoding.columns
-    )
+def _for_raw_files(rule: LinearRule, columns: tuple[Column, ...]) -> LinearRule:
+    """Move the ``--log1p`` transforms and the files' codings into the rule."""
     raw = copy.copy(rule)
     raw._encoding = replace(rule._encoding, columns=columns)
     raw._layout = raw._encoding.names

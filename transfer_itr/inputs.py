@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,14 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.columns import learn_column
+from balancing.columns import Column, learn_column
 from balancing.errors import InputWarning, listing, suggestion, warn
 from transfer_itr.options import FitOptions
 from transfer_itr.published import is_published, read_published
 from transfer_itr.tables.files import Sheet, open_sheet
+from transfer_itr.tables.guards import check_categorical, check_numeric, check_spelling
 from transfer_itr.tables.layout import fold
+from transfer_itr.tables.matching import read_like
+from transfer_itr.tables.numbers import could_be_number
 from transfer_itr.tables.values import STRAY_WORD, Cells, level_key, with_log1p
 
+_NOT_NUMERIC = "The column is numeric in the trial. Correct it, or leave it empty if it is missing."
 _UNSEEN = "Correct it, merge it with a level of the trial, or remove those rows."
 
 
@@ -26,6 +29,7 @@ class Inputs:
     """The trial and the target, indexed by their files' row numbers.
 
     A column under ``--log1p`` is already transformed, and named like ``log1p(income)``.
+    ``columns`` describes the covariates as the files hold them.
     """
 
     X: pd.DataFrame
@@ -34,19 +38,20 @@ class Inputs:
     X_target: Any
     target_weight: pd.Series | None
     treated: Any
-    logged: dict[str, str]
+    columns: tuple[Column, ...]
 
 
 def read_inputs(options: FitOptions) -> Inputs:
     """Read both files, and make the target's columns and labels those of the trial."""
     options = _checked(options)
-    sheet = open_sheet(
-        options.trial, [options.treatment, options.outcome, *options.covariates], options.encoding
-    )
-    trial = _complete(_trial_columns(sheet, options), sheet, options.drop_missing)
+    names = [options.treatment, options.outcome, *options.covariates]
+    sheet = open_sheet(options.trial, names, options.encoding)
+    cells = {name: Cells(sheet, name, options.decimal) for name in names}
+    trial = _complete(_trial_columns(cells, options), sheet, options.drop_missing)
     X = trial[list(options.covariates)]
-    levels = {name: _levels(X[name], sheet) for name in X if X[name].dtype == object}
-    treatment, treated = _arms(trial[options.treatment], sheet, options)
+    columns = [_describe(X[name], cells[name], name in options.log1p) for name in X]
+    levels = {column.name: column.levels for column in columns if column.levels}
+    treatment, treated = _arms(trial[options.treatment], cells[options.treatment], options)
     wanted = [*options.covariates, *filter(None, [options.target_weight])]
     source, weight = open_sheet(options.target, [*wanted, "mean"], options.encoding), None
     logged = {name: f"log1p({name})" for name in options.log1p}
@@ -56,13 +61,12 @@ def read_inputs(options: FitOptions) -> Inputs:
             raise ValueError("--target-weight does not apply to a table of published means.")
         target = read_published(source, X, levels, logged, options.decimal)
     else:
-        target = _complete(_target_columns(source, options, levels), source, options.drop_missing)
+        target = _complete(_target_columns(source, options, columns), source, options.drop_missing)
         weight = target[options.target_weight] if options.target_weight else None
         target = target[list(options.covariates)].rename(columns=logged)
     X = X.astype(dict.fromkeys(levels, "category")).rename(columns=logged)
     outcome = trial[options.outcome].rename(logged.get(options.outcome, options.outcome))
-    originals = {new: old for old, new in logged.items()}
-    return Inputs(X, treatment, outcome, target, weight, treated, originals)
+    return Inputs(X, treatment, outcome, target, weight, treated, tuple(columns))
 
 
 def _checked(options: FitOptions) -> FitOptions:
@@ -96,9 +100,8 @@ def _numbers(cells: Cells, log1p: bool, remedy: str) -> pd.Series:
     return cells.strictly(with_log1p(parsed) if log1p else parsed, remedy)
 
 
-def _trial_columns(sheet: Sheet, options: FitOptions) -> pd.DataFrame:
-    names = [options.treatment, options.outcome, *options.covariates]
-    arms, outcome, *covariates = (Cells(sheet, name, options.decimal) for name in names)
+def _trial_columns(all_cells: dict[str, Cells], options: FitOptions) -> pd.DataFrame:
+    arms, outcome, *covariates = all_cells.values()
     remedy = (
         "The outcome must be numbers or yes/no. Correct it, or leave it empty if it is missing."
     )
@@ -109,23 +112,22 @@ def _trial_columns(sheet: Sheet, options: FitOptions) -> pd.DataFrame:
     for name, cells in zip(options.covariates, covariates, strict=True):
         if name not in options.categorical and (name in options.log1p or cells.is_numeric()):
             columns[name] = _numbers(cells, name in options.log1p, STRAY_WORD)
-            cells.warn_if_codes()
+            check_numeric(cells)
         else:
             if name not in options.categorical:
-                cells.refuse_disguised()
+                check_categorical(cells)
             columns[name] = cells.categories().values
     return pd.DataFrame(columns)
 
 
-def _target_columns(sheet: Sheet, options: FitOptions, levels: dict[str, Any]) -> pd.DataFrame:
+def _target_columns(sheet: Sheet, options: FitOptions, like: list[Column]) -> pd.DataFrame:
     columns = {}
-    for name in options.covariates:
-        cells = Cells(sheet, name, options.decimal)
-        if name in levels:
-            columns[name] = cells.strictly(cells.categories(levels[name]), _UNSEEN)
-        else:
-            remedy = "The column is numeric in the trial. Correct it, or leave it empty if missing."
-            columns[name] = _numbers(cells, name in options.log1p, remedy)
+    for column in like:
+        cells = Cells(sheet, column.name, options.decimal)
+        parsed, remedy = read_like(column, cells), _UNSEEN if column.levels else _NOT_NUMERIC
+        columns[column.name] = cells.strictly(
+            with_log1p(parsed) if column.log1p else parsed, remedy
+        )
     if name := options.target_weight or "":
         weight = columns[name] = _numbers(Cells(sheet, name, options.decimal), False, "Correct it.")
         if (weight < 0).any():
@@ -164,29 +166,21 @@ def _complete(table: pd.DataFrame, sheet: Sheet, drop: bool) -> pd.DataFrame:
     return table.drop(index=rows)
 
 
-def _levels(column: pd.Series, sheet: Sheet) -> tuple[str, ...]:
-    """Return a column's levels, and point out any that may be a slip of the hand."""
-    levels = (
-        learn_column(str(column.name), column.astype("category").array, sheet.name).levels or ()
-    )
-    seen: dict[str, str] = {}
-    for level, count in column.value_counts().items():
-        place = f"{sheet.name}, column {column.name!r}, row {(column == level).idxmax()}"
-        bare = re.sub(r"[.,;:*_\s]", "", fold(level))
-        if bare in seen and not any(map(str.isdigit, bare)):
-            raise ValueError(f"{place}: {level!r} looks like {seen[bare]!r}. Spell them alike.")
-        seen[bare] = level
-        if count == 1:
-            warn(
-                f"{place}: the level {level!r} occurs only once. Check its spelling.", InputWarning
-            )
-    return levels
+def _describe(values: pd.Series, cells: Cells, log1p: bool) -> Column:
+    """Record how a covariate was read, so that other files can be read alike."""
+    name = str(values.name)
+    if values.dtype != object:
+        raw = np.expm1(values).round(9) if log1p else values
+        return Column(name, log1p=log1p, binary=bool(raw.isin([0, 1]).all()))
+    column = learn_column(name, values.astype("category").array, cells.sheet.name)
+    check_spelling(values, cells.sheet.name)
+    return replace(column, codes=tuple(cells.label_codes(column.levels or ()).items()))
 
 
-def _arms(column: pd.Series, sheet: Sheet, options: FitOptions) -> tuple[pd.Series, Any]:
+def _arms(column: pd.Series, cells: Cells, options: FitOptions) -> tuple[pd.Series, Any]:
     """Return the arms, and the treated one's label; 0/1 and yes/no need no label."""
     counts = column.value_counts()
-    where = f"{sheet.name}, column {options.treatment!r}"
+    where = f"{cells.sheet.name}, column {options.treatment!r}"
     if len(counts) != 2:
         rarest = counts.index[-1]
         raise ValueError(
@@ -196,14 +190,14 @@ def _arms(column: pd.Series, sheet: Sheet, options: FitOptions) -> tuple[pd.Seri
     keys = {level_key(label): label for label in counts.index}
     if options.treated is None and set(keys) == {0, 1}:
         return (column == keys[1]).astype(np.int8), None
+    codes = {level_key(code): arm for code, arm in cells.label_codes(counts.index).items()}
+    if options.treated is None and set(codes) == {0, 1}:
+        return column, codes[1]
     if options.treated is None:
         raise ValueError(
             f"{where} has the arms {listing(counts.index)}. Name the treated one with --treated."
         )
-    codes = sheet.labels.get(sheet.find(options.treatment), {})
-    keys = {
-        code: keys[level_key(text)] for code, text in codes.items() if level_key(text) in keys
-    } | keys
+    keys = keys | codes if could_be_number(options.treated) else keys
     if level_key(options.treated) not in keys:
         hint = suggestion(options.treated, counts.index)
         raise ValueError(f"--treated {options.treated!r} is not an arm in {where}. {hint}")

@@ -13,16 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from transfer_itr.tables.numbers import to_number
+from transfer_itr.tables.numbers import could_be_number
 
 
 def as_text(cell: Any) -> str:
     """Spell a cell as it was typed; text that a spreadsheet would run gets a leading quote."""
     if isinstance(cell, str):
         risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-        harmless = risky and (
-            cell.strip() == "-" or any(to_number(cell, p) is not None for p in ".,")
-        )
+        harmless = risky and (cell.strip() == "-" or could_be_number(cell))
         return "'" + cell if risky and not harmless else cell
     if np.ndim(cell) == 0 and pd.isna(cell):
         return ""

@@ -12,6 +12,7 @@ from learners.rule import LinearRule
 from learners.rule_file import write_atomically
 from transfer_itr.outputs import check_outputs, csv_bytes
 from transfer_itr.tables.files import Sheet, open_sheet
+from transfer_itr.tables.matching import read_like
 from transfer_itr.tables.values import Cells, with_log1p
 
 _NOT_TEXT = (".xlsx", ".xls", ".xlsm", ".dta", ".sav", ".parquet", ".sas7bdat", ".xpt", ".json")
@@ -72,7 +73,7 @@ def _covariates(
     columns, faults = {}, []
     for column in rule._encoding.columns:
         cells = Cells(sheet, column.name, decimal)
-        parsed = cells.numbers() if column.levels is None else cells.categories(column.levels)
+        parsed = read_like(column, cells)
         columns[column.name] = parsed.values
         checked = with_log1p(parsed) if column.log1p else parsed
         reasons = checked.problems.reindex(checked.values.index[checked.values.isna()])

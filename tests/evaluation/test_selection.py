@@ -182,3 +182,12 @@ def test_each_task_has_one_blas_thread():
 
     with joblib.parallel_config("loky", inner_max_num_threads=2):
         assert run_tasks(threads, [0, 1], 2, "") == [{1}, {1}]
+
+
+def test_a_census_target_and_recoded_terms_survive_resampling(study):
+    def terms(X):
+        return X[["age"]].assign(site=X["site"] == "north")
+
+    learner = TransferLearner(LikelihoodWeights(1600, terms=terms))
+    census = pd.concat([study[3]] * 4)
+    assert cross_fit_value(learner, *study[:3], census).gains["gain"].min() > 0

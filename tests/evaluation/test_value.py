@@ -196,3 +196,13 @@ def test_no_fold_scores_rows_that_it_was_fitted_on(study):
 def test_a_failed_fold_is_an_error(lalonde):
     with pytest.raises(ValueError, match="Fold . of 5 failed.*infeasible"):
         cross_fit_value(TransferLearner(EntropyBalancing(0.302)), *lalonde)
+
+
+def test_row_propensities_are_never_applied_to_other_rows(study, make_study):
+    known = np.linspace(0.3, 0.7, 300)
+    learner = TransferLearner(propensity=known).fit(*study)
+    expected = estimate_value(learner.rule_, *study, propensity=known).value
+    assert estimate_value(learner, *study).value == expected
+    for rule, rows in ((learner.rule_, study), (learner, make_study(1))):
+        with pytest.raises(OptionError, match="Pass propensity="):
+            estimate_value(rule, *rows)

@@ -233,3 +233,50 @@ def test_the_front_door_has_every_public_name():
         for name in package.__all__:
             assert getattr(itr, name) is getattr(package, name)
     assert all(getattr(itr, name).__doc__ for name in itr.__all__)
+
+
+def test_value_labels_in_one_file_and_their_codes_in_the_other(tables):
+    trial, target = tables
+    fit()
+    run("predict out/rule.json target.csv --out clean.csv")
+    labels = {
+        "arm": {0: "placebo", 1: "drug"},
+        "smoker": {1: "No", 2: "Yes"},
+        "site": {3: "north", 1: "south", 2: "None"},
+    }
+
+    def coded(table):
+        table = table.assign(smoker=np.where(table["smoker"], "Yes", "No"))
+        codes = {name: {text: code for code, text in each.items()} for name, each in labels.items()}
+        return table.assign(
+            **{name: table[name].map(codes[name]) for name in codes if name in table}
+        )
+
+    coded(trial.drop(columns="note")).to_stata("trial.dta", value_labels=labels)
+    coded(target).to_csv("codes.csv", index=False)
+    printed = run(f"fit trial.dta codes.csv {FLAGS.replace('--treated drug', '')} {QUICK}")
+    assert "to treat is to give 'drug'" in printed
+    for source in ("codes.csv", "target.csv"):
+        run(f"predict out/rule.json {source} --out found.csv")
+        np.testing.assert_allclose(
+            *(pd.read_csv(f)["score"] for f in ("found.csv", "clean.csv")), atol=1e-6
+        )
+
+
+def test_another_coding_of_a_yes_no_column_is_pointed_out(tables):
+    fit()
+    tables[1].assign(smoker=tables[1]["smoker"] + 1).to_csv("new.csv", index=False)
+    assert "the trial has only 0 and 1" in run("predict out/rule.json new.csv --out out.csv")
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (pd.date_range("2024-01-01", periods=300), "is a date"),
+        ([f"{k % 50} kg" for k in range(300)], "number with a unit"),
+        (["male", "female"] * 149 + ["male.", "male"], "row 300: 'male.' looks like 'male'"),
+    ],
+)
+def test_disguised_columns_are_refused(tables, values, message):
+    tables[0].assign(site=values).to_csv("trial.csv", index=False)
+    assert message in fit(code=1)

@@ -51,6 +51,11 @@ def to_number(cell: Any, point: str) -> float | None:
     return float(re.sub(r"[ '’,]" if point == "." else r"[ '’.]", "", cell).replace(",", "."))
 
 
+def could_be_number(cell: Any) -> bool:
+    """Tell whether a cell is a number under either decimal mark."""
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
 def decimal_marks(cells: Iterable[Any]) -> dict[str, str]:
     """Return the decimal marks that some cells prove, each with a cell that proves it."""
     proofs: dict[str, str] = {}

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import datetime
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,15 +13,10 @@ import numpy as np
 import pandas as pd
 
 from balancing.columns import label
-from balancing.errors import InputWarning, listing, warn
+from balancing.errors import listing
 from transfer_itr.tables.files import Sheet
 from transfer_itr.tables.layout import fold, tidy
-from transfer_itr.tables.numbers import MISSING, decimal_marks, to_number, truth
-
-_DATE = re.compile(
-    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b.*|\d{1,2}[- ]?[a-z]{3}[- ]?\d{4}", re.IGNORECASE
-)
-_WITH_UNIT = re.compile(r"[-+]?[$€£¥]\s*[-\d., ]+|[-+]?[\d.,]+ ?[%$€£¥a-zµ/]{1,6}", re.IGNORECASE)
+from transfer_itr.tables.numbers import MISSING, could_be_number, decimal_marks, to_number, truth
 
 
 @dataclass(frozen=True)
@@ -87,58 +81,72 @@ class Cells:
         """Tell numbers and yes/no from labels. A mostly numeric column is numeric, with errors."""
         if self.declared or not self.present:
             return not self.declared
-        if all(truth(self._labelled(cell)) is not None for cell in self.present):
-            return True
         if self.labels and all(cell in self.labels for cell in self.present):
-            return False
+            # Yes and no under other codes, such as 1 and 2, stay labels and keep their codes.
+            return all(truth(self.labels[cell]) == cell for cell in self.present)
+        if all(truth(cell) is not None for cell in self.present):
+            return True
         if all(isinstance(cell, float | int) for cell in self.present):
             return True
         counts = np.bincount(self.codes, minlength=len(self.distinct))
-        numeric = np.array([_could_be_number(cell) for cell in self.distinct])
+        numeric = np.array([could_be_number(cell) for cell in self.distinct])
         words = np.array([cell is not None for cell in self.distinct]) & ~numeric
         return bool(counts[numeric].sum() >= counts[words].sum() or numeric.sum() > 10)
 
     def _labelled(self, cell: Any) -> Any:
         return self.labels.get(cell, cell)
 
-    def numbers(self) -> Parsed:
-        """Read numbers; yes/no and true/false are 1 and 0."""
-        yes_no = all(truth(self._labelled(cell)) is not None for cell in self.present)
+    def numbers(self, words: bool = True) -> Parsed:
+        """Read numbers; with ``words``, a column of yes/no or true/false is 1 and 0."""
+        yes_no = words and all(truth(self._labelled(cell)) is not None for cell in self.present)
         values, problems = [], []
         for cell in self.distinct:
             value = truth(self._labelled(cell)) if yes_no else to_number(cell, self._point)
             problem = None
             if cell is not None and (value is None or not math.isfinite(value)):
-                value, problem = None, f"{_quoted(cell)} is not a finite number"
+                value, problem = None, f"{quoted(cell)} is not a finite number"
             elif not yes_no and cell in self.labels and _means_missing(self.labels[cell]):
-                value, problem = None, f"{_quoted(cell)} is a code for {self.labels[cell]!r}"
+                value, problem = None, f"{quoted(cell)} is a code for {self.labels[cell]!r}"
             values.append(np.nan if value is None else value)
             problems.append(problem)
         return self._spread(values, problems, float)
 
-    def categories(self, known: Sequence[str] | None = None) -> Parsed:
+    def categories(
+        self, known: Sequence[str] = (), codes: Mapping[str, str] | None = None
+    ) -> Parsed:
         """Read labels. Spellings that differ only in case or spacing are one label.
 
-        With ``known`` levels, each label takes its spelling from them, or is a problem.
+        With ``known`` levels, each label takes its spelling from them, or is a problem. ``codes``
+        maps the numbers under the trial's value labels to those levels.
         """
         texts = [None if cell is None else self._text(cell) for cell in self.distinct]
         spelling = {level_key(level): level for level in known or self._commonest(texts)}
-        exact = set(known or ())
-        values, problems = [], []
-        for cell, text in zip(self.distinct, texts, strict=True):
-            value = (
-                None if text is None else text if text in exact else spelling.get(level_key(text))
-            )
-            if value is None and cell in self.labels:  # The other file may hold the bare codes.
-                value = spelling.get(level_key(label(cell)))
-            unseen = text is not None and value is None
-            values.append(value)
-            problems.append(
-                f"{_quoted(text)} is not a level of the trial ({listing(known or ())})"
-                if unseen
-                else None
-            )
-        return self._spread(values, problems, object)
+        coded = {level_key(code): level for code, level in (codes or {}).items()}
+
+        def level(cell: Any, text: str) -> str | None:
+            if text in known:
+                return text
+            if coded and could_be_number(text):
+                return coded.get(level_key(text))
+            # The trial may hold the bare codes of this file's labels.
+            bare = label(cell) if cell in self.labels and label(cell) in known else None
+            return bare or spelling.get(level_key(text))
+
+        values = [
+            text and level(cell, text) for cell, text in zip(self.distinct, texts, strict=True)
+        ]
+        unseen = f"is not a level of the trial ({listing(known)})"
+        problems = [
+            f"{quoted(t)} {unseen}" if t and not v else None
+            for t, v in zip(texts, values, strict=True)
+        ]
+        return self._spread([value or None for value in values], problems, object)
+
+    def label_codes(self, levels: Iterable[str]) -> dict[str, str]:
+        """Map the codes of this column's value labels to the levels that they were read as."""
+        spelling = {level_key(level): level for level in levels}
+        keys = {label(code): level_key(tidy(text)) for code, text in self.labels.items()}
+        return {code: spelling[key] for code, key in keys.items() if key in spelling}
 
     def _text(self, cell: Any) -> str:
         return tidy(label(self._labelled(cell)))
@@ -149,33 +157,6 @@ class Cells:
             pd.Series(np.bincount(self.codes, minlength=len(texts))).groupby(pd.Series(texts)).sum()
         )
         return counts.sort_values(kind="stable").index
-
-    def warn_if_codes(self) -> None:
-        """Point out numbers that carry value labels, which suggests that they are codes."""
-        if any(c in self.labels and truth(self.labels[c]) is None for c in self.present):
-            warn(
-                f"{self.sheet.name}, column {self.name!r} has labels for only some of its values, "
-                "so it was read as numbers. If they are codes, name it with --categorical.",
-                InputWarning,
-            )
-
-    def refuse_disguised(self) -> None:
-        """Stop dates, or numbers with a unit, from becoming a category with a level per value."""
-        texts = [cell for cell in self.present if isinstance(cell, str)]
-        with_unit = [text for text in texts if _WITH_UNIT.fullmatch(text.strip())]
-        if len(with_unit) > max(10, len(self.present) / 2):
-            raise ValueError(
-                f"{self.where(with_unit[0])}: {_quoted(with_unit[0])} is a number with a unit. "
-                "Remove the units, or name the column as categorical (--categorical)."
-            )
-        for cell in self.present[:1]:
-            if isinstance(
-                cell, datetime.date | datetime.time | datetime.timedelta
-            ) or _DATE.fullmatch(str(cell).strip()):
-                raise ValueError(
-                    f"{self.where(cell)}: {_quoted(cell)} is a date. Convert the column to a "
-                    "number, such as years, or name it as categorical (--categorical)."
-                )
 
     def _spread(self, values: list[Any], problems: list[str | None], dtype: type) -> Parsed:
         index = self.sheet.cells.index
@@ -245,9 +226,6 @@ def _means_missing(text: str) -> bool:
     return bool(re.search(words, str(text), re.IGNORECASE))
 
 
-def _could_be_number(cell: Any) -> bool:
-    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
-
-
-def _quoted(cell: Any) -> str:
+def quoted(cell: Any) -> str:
+    """Quote a cell for a message."""
     return repr(label(cell))[:60]
