@@ -30,9 +30,9 @@ class Column:
     log1p : bool
         Whether a numeric column is replaced by ``log(1 + x)``.
     binary : bool or None
-        Whether a numeric column held only 0 and 1 in the trial's file, if it came from one.
+        Whether a numeric column held only 0 and 1 in the trial, where that is known.
     codes : tuple of pair of str
-        The number under each level's value label in that file. Both serve to read other files.
+        The number under each level's value label in the trial's file, to read other files by.
     """
 
     name: str
@@ -90,7 +90,7 @@ def learn_column(name: str, values: Any, role: str, *, whole: bool = True) -> Co
     what = f"Column {name!r} of {role}"
     _check_type(values, what)
     if _is_numeric(values):
-        return Column(name)
+        return Column(name, binary=True if values.dtype.kind == "b" else None)
     _, distinct = _factorize(values, what)
     levels = sorted({label(value) for value in distinct})
     if not isinstance(values.dtype, pd.CategoricalDtype):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from balancing.checks import check_number
-from balancing.errors import ConstraintError, MalformedConstraintError, OptionError
+from balancing.errors import ConstraintError, MalformedConstraintError, OptionError, suggestion
 from balancing.solvers import RejectedAnswerError, is_feasible
 
 if TYPE_CHECKING:
@@ -88,16 +88,21 @@ def build_constraints(
     for function in functions:
         try:
             result = function(*arguments)
-        except KeyError as error:
-            known = list(getattr(arguments[-1], "columns", ()))
+            items = list(result) if isinstance(result, Iterator | list | tuple) else [result]
+        except (KeyError, AttributeError) as error:
+            table = arguments[-1]
+            if not hasattr(table, "columns") or getattr(error, "obj", table) is not table:
+                raise
+            unknown = getattr(error, "name", None) or error.args[0]
             raise MalformedConstraintError(
-                f"A constraint names the unknown column {error}. The columns are {known}."
+                f"A constraint names the unknown column {unknown!r}. "
+                f"{suggestion(unknown, table.columns)}"
             ) from error
         except NotImplementedError as error:
             raise MalformedConstraintError(
                 f"A constraint is not supported: {error} Use <= or >=."
             ) from None
-        for item in result if isinstance(result, list | tuple) else [result]:
+        for item in items:
             ready_made = isinstance(function, MaxWeight | MinEffectiveSize)
             text = str(function if ready_made else item)
             for spelling in sorted(spellings, key=len, reverse=True):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -71,7 +71,7 @@ class Encoding:
                 )
             raw = dict(zip(layout, raw.values(), strict=True))
         if missing := [name for name in self.names if name not in raw]:
-            others = [str(name) for name in X.columns if str(name) not in self.names]
+            others = [str(c) for c in _in_memory(X, role).columns if str(c) not in self.names]
             hint = f" Its other columns are {listing(others)}." if others else ""
             raise ValueError(
                 f"{role} lacks the column(s) {listing(missing)}. Add or rename them, or fit "
@@ -120,12 +120,13 @@ class Sample:
 
     def frame(self) -> pd.DataFrame:
         """Return the covariates with float64 numbers, so that squares cannot overflow."""
-        data = {
-            c.name: self.values[c.name]
-            if c.levels is None
-            else pd.Categorical.from_codes(self.values[c.name], c.levels)
-            for c in self.encoding.columns
-        }
+        data: dict[str, Any] = dict(self.values)
+        for column in self.encoding.columns:
+            values = self.values[column.name]
+            if column.levels is not None:
+                data[column.name] = pd.Categorical.from_codes(values, column.levels)
+            elif column.binary and self.encoding.named and np.isin(values, (0, 1)).all():
+                data[column.name] = values == 1
         return pd.DataFrame(data, index=self.index)
 
     def for_user(self) -> Any:
@@ -175,6 +176,8 @@ def _in_memory(X: Any, role: str) -> Any:
         return X.to_frame("x0" if X.name is None else X.name)
     if sparse.issparse(X):
         raise TypeError(f"{role} is a sparse matrix. Convert it with .toarray().")
+    if isinstance(X, Mapping):
+        return pd.DataFrame(X)
     if hasattr(X, "npartitions"):
         raise ValueError(f"{role} is a Dask table. Use .compute() or TargetSummary.from_dask.")
     if hasattr(X, "to_pandas"):

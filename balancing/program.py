@@ -150,7 +150,7 @@ class WeightProgram:
         import cvxpy as cp
 
         scale = len(self.base) ** power
-        scaled = cp.Variable(len(self.base), name="w")
+        scaled = cp.Variable(len(self.base), name="w", bounds=self.solver.bounds(0, scale))
         w = scaled / scale
         simplex = [cp.sum(scaled) == scale, scaled >= 0]
         labelled = build_constraints(self.constraints, (w, self.covariates), {str(w): "w"})

@@ -83,6 +83,14 @@ class Solver:
         """Whether the user named one of the toolkit's solvers."""
         return self.name != "auto" and self.name.islower()
 
+    def bounds(self, low: float, high: float) -> list[float] | None:
+        """Return finite bounds for a variable, if the solver is one that is given bounds.
+
+        CVXPY 1.9 infers the bounds [0, 0] for a multiple of ``A @ x`` when ``x`` is unbounded.
+        HiGHS and others then report a wrong answer as optimal. The cone solvers never see them.
+        """
+        return None if self.name in ("auto", *FALLBACK_ORDER) else [low, high]
+
     def prefers_newton(self, large: bool) -> bool:
         """Whether "auto" should leave CVXPY aside, where the program allows it."""
         return self.name == "auto" and (large or in_resampling())
@@ -170,7 +178,7 @@ def _check_capable(problem: cp.Problem, name: str) -> None:
         fault = "lacks a cone that this program needs" if name in installed else "is not installed"
         raise OptionError(
             f"The solver {name!r} {fault}. These installed solvers would work: "
-            f"{listing([s for s in installed if capable(s)], 20)}; or use 'auto'."
+            f"{listing([s for s in installed if capable(s)], 20)}."
         )
 
 

@@ -4,12 +4,16 @@ At the budget, the rule's boundary passes through a quantile of the target's sco
 given direction, that quantile moves like the mean score of the target rows on the boundary. So
 holding the boundary to their mean is the budget to first order, and the d.c. algorithm can turn
 the rule about that point. The threshold is then set exactly, and the two moves alternate.
+
+When many who would benefit must go untreated, the ramp prefers to flatten the rule. So each turn
+is also tried with the budget's price, the benefit on the boundary, taken off every benefit.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -40,8 +44,11 @@ class _Target:
     weight: Array
     share: float
 
+    def treated(self, theta: Array) -> float:
+        return float(self.weight @ (self.rows @ theta[1:] + theta[0] > 0))
+
     def allows(self, theta: Array) -> bool:
-        return bool(self.weight @ (self.rows @ theta[1:] + theta[0] > 0) <= self.share + 1e-12)
+        return self.treated(theta) <= self.share + 1e-12
 
     def _ranked(self, slopes: Array) -> tuple[Array, Array, int]:
         """Return the rows from the highest score down, their scores, and how many fit."""
@@ -69,8 +76,8 @@ def meet_budget(
 ) -> Descent:
     """Return the best rule found within the budget.
 
-    It is never worse than moving the threshold of the unconstrained rule ``free``, in the
-    penalized objective or in the 0-1 risk.
+    Its weighted 0-1 risk is never above that of the unconstrained rule ``free`` with its
+    threshold moved. Nor is its penalized objective, unless a flat rule's is as low.
     """
     target = _Target(problem.standardize(budget.target), budget.weight, budget.share)
     if target.allows(free.theta):
@@ -88,17 +95,32 @@ def meet_budget(
         return replace(run, theta=theta)
 
     moved = place(problem, free) or _restricted(problem, optimizer, target, free.theta)
-    ceiling = problem.risk(moved.theta)
+    # A surrogate that rates the moved rule no better than a flat one cannot rank rules.
+    ceiling = problem.objective(moved.theta)
+    if ceiling > problem.objective(0 * moved.theta) - 1e-3:
+        ceiling = np.inf
+
+    starts, most = _starts(problem, target, moved.theta), problem.risk(moved.theta)
+    price = _price(problem, target.at_budget(starts[-1]))
+    net = problem.cost * problem.label - price * problem.weight
 
     def rank(run: Descent | None) -> float:
-        fair = run is not None and problem.risk(run.theta) <= ceiling
-        return problem.objective(run.theta) if run and fair else np.inf
+        """Return minus the benefit, with the part up to the price counted on the target.
+
+        Counted on the trial, it would reward a rule that by chance treats more there.
+        """
+        if run is None or problem.objective(run.theta) > ceiling or problem.risk(run.theta) > most:
+            return np.inf
+        return -float(net @ (problem.scores(run.theta) > 0) + price * target.treated(run.theta))
 
     search = optimizer.for_search()
     if not search.uses_newton(problem):  # Cone solvers are too slow to finish every candidate.
         search = replace(search, max_iter=min(search.max_iter, _SEARCH_STEPS))
-    starts = _starts(problem, target, moved.theta)
-    turns = [turn for start in starts for turn in _turns(problem, search, target, start)]
+    turns = [
+        turn
+        for start, priced in product(starts, (False, True))
+        for turn in _turns(problem, search, target, start, priced)
+    ]
     if not turns:
         return moved
     turned, run = min(turns, key=lambda turn: rank(place(*turn)))
@@ -110,22 +132,30 @@ def meet_budget(
 
 
 def _turns(
-    problem: RuleProblem, optimizer: Optimizer, target: _Target, theta: Array
+    problem: RuleProblem, optimizer: Optimizer, target: _Target, theta: Array, priced: bool
 ) -> Iterator[tuple[RuleProblem, Descent]]:
     """Turn the rule about its boundary, moving the pivot each round."""
     point, last = target.boundary(theta), np.inf
     for _ in range(_ROUNDS):
-        turned = problem.through(point)
+        price = _price(problem, target.at_budget(theta)) if priced else 0.0
+        turned = problem.charged(price).through(point)
         try:
             run = optimizer.run(turned, theta)
         except ConstraintError:  # The user's constraints allow no boundary through this point.
             return
         yield turned, run
         theta = run.theta
-        objective = problem.objective(target.at_budget(theta))
-        if abs(objective - last) < 1e-4:
+        risk = problem.risk(target.at_budget(theta))
+        if abs(risk - last) < 1e-4:
             return
-        point, last = (point + target.boundary(theta)) / 2, objective
+        point, last = (point + target.boundary(theta)) / 2, risk
+
+
+def _price(problem: RuleProblem, theta: Array) -> float:
+    """Return the mean benefit of the quarter of the weight that is nearest the boundary."""
+    order = np.argsort(np.abs(problem.scores(theta)), kind="stable")
+    near = order[: np.searchsorted(np.cumsum(problem.weight[order]), 0.25) + 1]
+    return max(float(problem.cost[near] @ problem.label[near] / problem.weight[near].sum()), 0.0)
 
 
 def _starts(problem: RuleProblem, target: _Target, moved: Array) -> list[Array]:
@@ -134,9 +164,10 @@ def _starts(problem: RuleProblem, target: _Target, moved: Array) -> list[Array]:
     An unconstrained rule knows who benefits, but not who benefits most.
     """
     rows = problem.signed * problem.label[:, None]
-    regression = np.linalg.lstsq(rows, problem.cost * problem.label)[0]
+    gram = rows.T @ (rows * problem.weight[:, None])
+    regression = np.linalg.lstsq(gram, problem.cost @ problem.signed, rcond=1e-10)[0]
     axes = np.eye(problem.size)[1:][problem.free[1:]]
-    singles = sorted((target.at_budget(2 * a) for a in [*axes, *-axes]), key=problem.objective)
+    singles = sorted((target.at_budget(2 * a) for a in [*axes, *-axes]), key=problem.risk)
     starts = [moved, *singles[:_SINGLE_COVARIATE_STARTS]]
     if size := np.linalg.norm(regression[1:]):
         starts.append(2 * regression / size)

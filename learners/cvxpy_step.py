@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # An interior-point solver only approaches zero. A standardized slope below this is its rounding.
 _ZERO = 1e-6
+_FAR = 1e8  # Beyond any standardized coefficient.
 # The objective is multiplied by n to one of these powers; a solver may stall on some.
 _SCALINGS = (0.5, 0.0, 1.0)
 
@@ -26,10 +27,10 @@ _SCALINGS = (0.5, 0.0, 1.0)
 class Feasible:
     """A rule's coefficients as a CVXPY variable, under the user's constraints."""
 
-    def __init__(self, problem: RuleProblem):
+    def __init__(self, problem: RuleProblem, bounds: list[float] | None = None):
         import cvxpy as cp
 
-        self.theta = cp.Variable(problem.size, name="theta")
+        self.theta = cp.Variable(problem.size, name="theta", bounds=bounds)
         fixed = np.flatnonzero(~problem.free)
         self.pinned = [self.theta[fixed] == 0] if len(fixed) else []
         self.labelled: Labelled = []
@@ -55,7 +56,7 @@ class CvxpyStep(Step):
 
         super().__init__(problem)
         self.solver = solver
-        self.feasible = Feasible(problem)
+        self.feasible = Feasible(problem, solver.bounds(-_FAR, _FAR))
         self.linear = cp.Parameter(problem.size)
         self._posed: dict[float, cp.Problem] = {}
         self._previous: Array | None = None

@@ -24,12 +24,14 @@ class RuleProblem:
 
     ``theta`` is the intercept and the slopes of the standardized features. A row of ``signed``
     is (1, features) times the row's label, +1 or -1, so ``signed @ theta`` holds the margins.
+    ``weight`` is the share of the target that each row stands for.
     Coefficients that are not ``free`` stay at zero, and their columns are zero.
     """
 
     signed: Array
     label: Array
     cost: Array
+    weight: Array
     center: Array
     scale: Array
     free: Array
@@ -63,7 +65,15 @@ class RuleProblem:
                 signed[:, j + 1] = shifted * (label / scale[j])
         cost = np.abs(benefit)
         return cls(
-            signed, label, cost / cost.sum(), center, scale, free, sample.encoding, **objective
+            signed,
+            label,
+            cost / cost.sum(),
+            scale_weight,
+            center,
+            scale,
+            free,
+            sample.encoding,
+            **objective,
         )
 
     @property
@@ -93,7 +103,18 @@ class RuleProblem:
         """Keep some rows, on the same standardization."""
         cost = self.cost[rows] / self.cost[rows].sum()
         signed = np.asfortranarray(self.signed[rows])
-        return replace(self, signed=signed, label=self.label[rows], cost=cost)
+        return replace(
+            self, signed=signed, label=self.label[rows], cost=cost, weight=self.weight[rows]
+        )
+
+    def charged(self, price: float) -> RuleProblem:
+        """Take a price, per unit of weight, off every row's benefit."""
+        net = self.cost * self.label - price * self.weight
+        if not price or np.abs(net).sum() < 1e-9:  # With equal benefits, nothing would be left.
+            return self
+        label = np.where(net > 0, 1.0, -1.0)
+        signed = self.signed * (label * self.label)[:, None]
+        return replace(self, signed=signed, label=label, cost=np.abs(net) / np.abs(net).sum())
 
     def through(self, point: Array) -> RuleProblem:
         """Hold the rule's boundary to a standardized point: recentre there, with no intercept."""

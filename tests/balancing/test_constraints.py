@@ -42,7 +42,7 @@ def test_feasibility_and_tuning_honour_constraints(nsw):
 
 
 @pytest.mark.parametrize("options", [{"dispersion": "variance"}, {"dispersion": cp.sum_squares}])
-@pytest.mark.parametrize("solver", ["auto", "OSQP"])
+@pytest.mark.parametrize("solver", ["auto", "OSQP", "HIGHS"])
 def test_variance_weights_are_the_regression_weights(samples, options, solver):
     X, target = samples[0].to_numpy(), samples[1].to_numpy() / 3
     rows = np.c_[np.ones(len(X)), X]
@@ -66,6 +66,7 @@ def test_base_weights_are_tilted_log_linearly(samples, solver):
     [
         (lambda w, X: [w >= 0, cp.sum_squares(w) >= 0.1], "Constraint 2 .* not convex"),
         (lambda w, X: [w @ X["z"].to_numpy() <= 1], "unknown column 'z'"),
+        (lambda w, X: (w @ X.z.to_numpy() <= k for k in [1]), "unknown column 'z'"),
         (lambda w, X: [w <= 0.001], r"Constraint 1 \(w <= 0.001\) cannot be met"),
         (lambda w, X: [w[0] >= 0.6, w[1] >= 0.6], "Constraint 2 .* together"),
         (lambda w, X: [w < 0.1], "Use <= or >="),
@@ -121,3 +122,8 @@ def test_auto_records_its_fallback(samples, monkeypatch, broken, used):
 def test_each_kind_of_bad_answer_is_rejected(weights):
     with pytest.raises(solvers.RejectedAnswerError):
         verify_weights(np.array(weights), np.array([[1.0], [-1.0]]), np.array([0.1]))
+
+
+def test_a_boolean_column_is_still_a_mask(study):
+    fit = EntropyBalancing(0.3, constraints=lambda w, X: cp.sum(w[~X["smoker"].to_numpy()]) >= 0.7)
+    assert fit.fit(study[0], study[3]).weights_ @ study[0]["smoker"] == pytest.approx(0.3)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from balancing import ConstraintError, UniformWeights
-from learners import RampClassifier, SmoothedRamp, TransferLearner
+from learners import AugmentedTransferLearner, RampClassifier, SmoothedRamp, TransferLearner
 
 
 def learner(budget=None, **options):
@@ -40,7 +40,9 @@ def test_the_budget_holds_and_beats_moving_the_threshold(seed, budget, tied):
     free, held = (learner(b).fit(*study, target_weight=weight) for b in (None, budget))
     assert np.average(held.predict(target), weights=weight) <= budget + 1e-12
     shift = moved_threshold(free.decision_function(target), weight, budget)
-    assert np.all(measures(held, X) <= measures(free, X, shift + 1e-7) + 1e-5)
+    (risk, objective), (moved_risk, moved) = measures(held, X), measures(free, X, shift + 1e-7)
+    assert risk <= moved_risk + 1e-12
+    assert objective <= moved + 1e-5 or moved > 0.998  # A flat rule's objective is 1.
 
 
 @pytest.fixture
@@ -82,3 +84,12 @@ def test_a_budget_that_the_constraints_forbid(turning_case):
     everyone = learner(0.2, constraints=lambda c: [c["intercept"] >= 1, c["x0"] == 0, c["x1"] == 0])
     with pytest.raises(ConstraintError, match="budget=0.2"):
         everyone.fit(*turning_case)
+
+
+@pytest.mark.parametrize("kind", [TransferLearner, AugmentedTransferLearner])
+@pytest.mark.parametrize("lift", [5, 50])
+def test_when_everyone_benefits_the_budget_goes_to_those_who_benefit_most(study, kind, lift):
+    X, a, y, target = study
+    fit = kind(budget=0.2).fit(X, a, y + lift * a, target)
+    assert 0.19 < fit.treated_share_ <= 0.2 + 1e-12
+    assert target["age"][fit.predict(target) == 1].mean() > target["age"].mean() + 10

@@ -47,7 +47,7 @@ def test_ramp_is_the_papers_formula(u, zeta1, zeta2):
     assert loss.expression(cp.Constant(margin)).value == pytest.approx(loss.convex(margin)[0])
 
 
-@pytest.mark.parametrize("solver", ["auto", "ECOS", "SCS", "OSQP", "newton", "lbfgs"])
+@pytest.mark.parametrize("solver", ["auto", "ECOS", "SCS", "OSQP", "HIGHS", "newton", "lbfgs"])
 def test_the_fit_is_stationary_for_the_stated_objective(solver):
     X, y, cost = draw()
     fit = RampClassifier(0.01, solver=solver).fit(X, y, cost)
@@ -222,3 +222,16 @@ def test_more_starts_escape_a_local_optimum():
     y = (x[:, 0] > 0) & (x[:, 0] < 2)
     one, many = (RampClassifier(1e-5, solver="newton", n_starts=k).fit(x, y) for k in (1, 30))
     assert many.risk_ < 0.15 < 0.3 < one.risk_
+
+
+@pytest.mark.parametrize("solver", ["HIGHS", "SCIPY"])
+def test_solvers_that_take_variable_bounds_reach_the_optimum(solver):
+    options = {
+        "loss": lambda u: cp.pos(1 - 2 * u),
+        "regularizer": "lasso",
+        "constraints": lambda coef: [cp.abs(2 * coef["intercept"]) <= 1],
+    }
+    found, expected = (
+        RampClassifier(0.01, solver=s, **options).fit(*draw()) for s in (solver, "auto")
+    )
+    assert found.objective_ == pytest.approx(expected.objective_, abs=1e-7)
