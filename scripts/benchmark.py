@@ -197,15 +197,16 @@ def parallel() -> Iterator[Row]:
 
 
 def augmented() -> Iterator[Row]:
-    """The augmented learner's time over the default learner's, on five draws of each setting."""
-    for setting in ("I", "II", "III"):
+    """The augmented learner's time over the default learner's, on three draws per scenario."""
+    scenarios = {name: itr.Scenario(name) for name in ("I", "II", "III")} | itr.stress_scenarios()
+    for name, scenario in scenarios.items():
         seconds = np.zeros(2)
-        for data in map(itr.Scenario(setting).draw, range(5)):
+        for data in map(scenario.draw, range(3)):
             study = data.X, data.treatment, data.outcome, data.X_target
             learners = itr.AugmentedTransferLearner(), itr.TransferLearner()
-            seconds += [timed(partial(learner.fit, *study))[0] / 5 for learner in learners]
+            seconds += [timed(partial(learner.fit, *study))[0] / 3 for learner in learners]
         detail = "{:.3g} s against {:.3g} s".format(*seconds)
-        yield Row(f"augmented fit's time, setting {setting}", seconds[0] / seconds[1], 0, 3, detail)
+        yield Row(f"augmented fit's time, {name}", seconds[0] / seconds[1], 0, 3, detail)
 
 
 def study() -> Iterator[Row]:

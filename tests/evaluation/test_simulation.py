@@ -137,3 +137,12 @@ def test_the_script_resumes_after_a_kill(tmp_path):
         "settings_I_II.png",
         "setting_III.png",
     }
+
+
+def test_setting_two_has_the_expected_errors(tmp_path):
+    expected = pd.Series({"unweight": 0.377, "w1": 0.070, "w2": 0.065, "np": 0.090})
+    study = run_study(tmp_path, replicates=20, settings=["II"], estimators=list(expected.index))
+    table = study.table.loc[("II", "correct")]
+    # The expected figures have a Monte Carlo error of their own, of about 10%.
+    error = np.hypot(table["value_mse_se"], 0.1 * expected)
+    assert ((table["value_mse"] - expected).abs() < 3 * error).all()
