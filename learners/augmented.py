@@ -162,7 +162,7 @@ class AugmentedTransferLearner(WeightedRuleLearner):
         with single_threaded():  # The matrices are too small for threads to pay.
             basis = Basis(design, target[rows], weight[rows], rng)
             return fit_smooth_effect(
-                basis, design, trial.treatment, trial.outcome, propensity, target
+                basis, design, trial.treatment, trial.outcome, propensity, target, rng
             )
 
     def _describe(self) -> tuple[dict[str, str], dict[str, Any]]:

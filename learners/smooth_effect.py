@@ -8,7 +8,7 @@ function with its own linear term where the target lies.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -26,6 +26,7 @@ _LARGEST_PRIOR = 1.0  # In noise variances; an effect far above the noise needs 
 _INDEX_PRIORS = {"constant": 25.0, "linear": 25.0, "curve": 1.0}
 _CLEAR_EVIDENCE = 2.0  # In units of log marginal likelihood.
 _ROUNDS = 25
+_PILOT_ROWS, _ROUNDS_AFTER_PILOT = 2000, 5
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class _Threshold:
     additive: Array
     params: Array
     covariance: Array
+    variance: Array
     local: Array
     evidence: float
     residual: Array
@@ -98,7 +100,12 @@ class _Threshold:
 
 
 def _fit_threshold(
-    basis: Basis, features: Array, y: Array, process: _Process, local: Array
+    basis: Basis,
+    features: Array,
+    y: Array,
+    process: _Process,
+    local: Array,
+    pilot: _Threshold | None = None,
 ) -> _Threshold:
     """Fit by Gauss-Newton, with ``m`` and the ``local`` terms of tau integrated out."""
     code, noise = process.code, process.noise
@@ -119,26 +126,30 @@ def _fit_threshold(
 
     def loss(params: Array) -> float:
         residual = error(params)
-        return residual @ unexplained(residual) / noise + params @ (params / prior)
+        explained = smoother @ residual
+        return (residual @ residual - explained @ explained) / noise + params @ (params / prior)
 
-    start = process(features)
-    low, high = np.quantile(start, [0.02, 0.98])
-    level, height = (low + high) / 2, (high - low) / 2 + 1e-3
-    index = np.linalg.solve(terms.T @ terms + np.diag(10 / base[group]), terms.T @ (start - level))
-    params = np.r_[level, height, 1.5 * index / height]
-    for turn in range(_ROUNDS):
+    if pilot is None:
+        params, turns = _first_guess(terms, process(features), base[group]), range(_ROUNDS)
+    else:
+        params, variance = pilot.params, pilot.variance
+        turns = range(_ROUNDS, _ROUNDS + _ROUNDS_AFTER_PILOT)
+    for turn in turns:
         prior, shape = np.r_[1, 1, variance[group]], np.tanh(terms @ params[2:])
         slope = params[1] * (1 - shape**2)
-        jacobian = code[:, None] * np.c_[np.ones(len(y)), shape, slope[:, None] * terms]
-        reduced = unexplained(jacobian)
-        covariance = np.linalg.inv(jacobian.T @ reduced / noise + np.diag(1 / prior))
-        step = covariance @ (reduced.T @ error(params) / noise - params / prior)
+        # The Jacobian with the errors beside it: one product gives the Hessian and the gradient.
+        stacked = np.c_[code, code * shape, (code * slope)[:, None] * terms, error(params)]
+        explained = smoother @ stacked
+        products = (stacked.T @ stacked - explained.T @ explained) / noise
+        covariance = np.linalg.inv(products[:-1, :-1] + np.diag(1 / prior))
+        step = covariance @ (products[:-1, -1] - params / prior)
         params = params + backtrack(loss, params, step)
         if turn > 2:  # The index's variances adapt once the fit has left its start.
             determined = np.bincount(group, (1 - covariance.diagonal() / prior)[2:])
             variance = np.clip(
                 (np.bincount(group, params[2:] ** 2) + base) / (determined + 1), 1e-4, 1e4
             )
+    reduced = unexplained(stacked[:, :-1])
     leverage = (
         np.sum(smoother**2, axis=0) + np.sum((reduced @ covariance) * reduced, axis=1) / noise
     )
@@ -150,7 +161,17 @@ def _fit_threshold(
         np.log(factor.diagonal() ** 2 / ridge)
     )
     evidence = (volume - loss(params) - len(y) * np.log(noise)) / 2
-    return _Threshold(basis.additive, params, covariance[2:, 2:], slopes, evidence, residual)
+    return _Threshold(
+        basis.additive, params, covariance[2:, 2:], variance, slopes, evidence, residual
+    )
+
+
+def _first_guess(terms: Array, effect: Array, variance: Array) -> Array:
+    """Return the level, height and index of a threshold that resembles an effect."""
+    low, high = np.quantile(effect, [0.02, 0.98])
+    level, height = (low + high) / 2, (high - low) / 2 + 1e-3
+    index = np.linalg.solve(terms.T @ terms + np.diag(10 / variance), terms.T @ (effect - level))
+    return np.r_[level, height, 1.5 * index / height]
 
 
 def _blend(residuals: Array) -> Array:
@@ -161,7 +182,13 @@ def _blend(residuals: Array) -> Array:
 
 
 def fit_smooth_effect(
-    basis: Basis, design: Array, treatment: Array, outcome: Array, propensity: Array, target: Array
+    basis: Basis,
+    design: Array,
+    treatment: Array,
+    outcome: Array,
+    propensity: Array,
+    target: Array,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Return the effect on the target's rows, and each trial row's leave-one-out residual."""
     features, unit = basis(design), outcome.std()
@@ -169,11 +196,20 @@ def fit_smooth_effect(
     # m is the mean outcome under control, overall, or under treatment: whichever is simplest.
     # The second leaks least of a misfitted m into tau, so the others must beat it clearly.
     processes = [_fit_process(basis, features, y, treatment - c) for c in (0.0, propensity, 1.0)]
-    thresholds = [_fit_threshold(basis, features, y, each, basis.of_kind()) for each in processes]
+    rows = rng.choice(len(y), _PILOT_ROWS, replace=False) if len(y) > 2 * _PILOT_ROWS else None
+
+    def threshold(process: _Process, local: Array) -> _Threshold:
+        pilot = None
+        if rows is not None:  # A large trial takes the slow first steps on a sample.
+            sample = replace(process, code=process.code[rows])
+            pilot = _fit_threshold(basis, features[rows], y[rows], sample, local)
+        return _fit_threshold(basis, features, y, process, local, pilot)
+
+    thresholds = [threshold(each, basis.of_kind()) for each in processes]
     favour = np.array([0, _CLEAR_EVIDENCE, 0])
     process = processes[np.argmax(favour + [each.evidence for each in processes])]
     best = int(np.argmax(favour + [each.evidence for each in thresholds]))
-    local = _fit_threshold(basis, features, y, processes[best], basis.of_kind("target"))
+    local = threshold(processes[best], basis.of_kind("target"))
     models: list[_Process | _Threshold] = [process, thresholds[best], local]
     residuals = np.array([model.residual for model in models])
     shares = _blend(residuals)

@@ -6,7 +6,13 @@ from sklearn.dummy import DummyRegressor
 
 from balancing import OptionError
 from evaluation import Scenario
-from learners import AugmentedTransferLearner, LinearRule, RampClassifier, TransferLearner
+from learners import (
+    AugmentedTransferLearner,
+    LinearRule,
+    RampClassifier,
+    TransferLearner,
+    smooth_effect,
+)
 from learners.basis import Basis
 from learners.smooth_effect import _fit_process
 
@@ -91,3 +97,13 @@ def test_only_categorical_covariates(study):
 def test_bad_options_are_refused(study, options):
     with pytest.raises(OptionError):
         AugmentedTransferLearner(**options).fit(*study)
+
+
+def test_a_large_trial_started_on_a_sample_agrees_with_a_full_fit(monkeypatch):
+    data = Scenario("I", lambda X: -5.4 + X[:, 0] / 4 - X[:, 1] / 2, target_size=500).draw(0)
+    assert len(data.X) > 2 * smooth_effect._PILOT_ROWS
+    started = AugmentedTransferLearner().fit(*arguments(data))
+    monkeypatch.setattr(smooth_effect, "_PILOT_ROWS", len(data.X))
+    full = AugmentedTransferLearner().fit(*arguments(data))
+    assert 0 < np.std(started.effect_ - full.effect_) < 0.05 * np.std(full.effect_)
+    assert np.mean(started.predict(data.X_target) == full.predict(data.X_target)) > 0.98
