@@ -209,6 +209,17 @@ def augmented() -> Iterator[Row]:
         yield Row(f"augmented fit's time, {name}", seconds[0] / seconds[1], 0, 3, detail)
 
 
+def extremes() -> Iterator[Row]:
+    """The same ratio where the default learner is at its quickest: a tiny trial, and a huge one."""
+    target = whole_study(5000)[3]
+    for n in 200, 100_000:
+        study = *whole_study(n)[:3], target
+        learners = itr.AugmentedTransferLearner(), itr.TransferLearner()
+        ours, default = (timed(partial(learner.fit, *study), 2)[0] for learner in learners)
+        detail = f"{ours:.3g} s against {default:.3g} s"
+        yield Row(f"augmented fit's time, {n:,} rows", ours / default, 0, np.inf, detail)
+
+
 def study() -> Iterator[Row]:
     """Three replicates of the paper's own six estimators, against Clarabel throughout."""
 
@@ -225,7 +236,8 @@ def study() -> Iterator[Row]:
 
 
 BENCHMARKS = {
-    f.__name__: f for f in (peer, weights, rule, scaling, chunks, parallel, augmented, study)
+    f.__name__: f
+    for f in (peer, weights, rule, scaling, chunks, parallel, augmented, extremes, study)
 }
 
 
