@@ -19,7 +19,7 @@ def examples(page):
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "example.py").write_text("\n".join(examples(page)), encoding="utf-8")
-    runpy.run_path("example.py", run_name="__main__")
+    runpy.run_path(str(tmp_path / "example.py"), run_name="__main__")
     assert capsys.readouterr().out
 
 
