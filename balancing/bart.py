@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from importlib import metadata
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -10,6 +13,19 @@ from balancing.errors import OptionError
 from balancing.samples import Gaps, Samples
 from balancing.target import require_rows
 from balancing.weighting import Weighting
+
+
+def _require_stochtree() -> None:
+    """Refuse a missing stochtree, or an old one, whose probit fits give biased probabilities."""
+    try:
+        found = metadata.version("stochtree")
+    except metadata.PackageNotFoundError:
+        found = "none"
+    if [int(part) for part in re.findall(r"\d+", found)] < [0, 4, 2]:
+        raise ImportError(
+            f"BartWeights needs stochtree 0.4.2 or later, and found {found}. Install the 'bart' "
+            "extra, or: pip install --upgrade stochtree"
+        )
 
 
 class BartWeights(Weighting):
@@ -43,12 +59,9 @@ class BartWeights(Weighting):
         assert samples.target is not None
         if np.ptp(np.asarray(samples.target_weight)):
             raise OptionError("BartWeights cannot take survey weights. Use EntropyBalancing.")
-        try:
-            from stochtree import BARTModel, OutcomeModel
-        except ImportError as error:
-            raise ImportError(
-                "BartWeights needs stochtree. Install the 'bart' extra, or: pip install stochtree"
-            ) from error
+        _require_stochtree()
+        from stochtree import BARTModel, OutcomeModel
+
         n, design = len(samples.trial), samples.trial.stack(samples.target).design()
         model = BARTModel()
         model.sample(

@@ -1,3 +1,5 @@
+from importlib import metadata
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize, root
@@ -100,3 +102,15 @@ def test_bart_recovers_the_membership_probability():
     np.testing.assert_array_equal(fit.weights_, BartWeights(n_draws=50).fit(X, target).weights_)
     with pytest.raises(OptionError, match="survey weights"):
         BartWeights().fit(X, target, target_weight=np.arange(800))
+
+
+@pytest.mark.parametrize("found", ["0.4.0", "0.3.10", "none"])
+def test_bart_refuses_a_missing_or_old_stochtree(samples, monkeypatch, found):
+    def version(name):
+        if found == "none":
+            raise metadata.PackageNotFoundError(name)
+        return found
+
+    monkeypatch.setattr(metadata, "version", version)
+    with pytest.raises(ImportError, match=f"0.4.2 or later, and found {found}"):
+        BartWeights().fit(*samples[:2])
