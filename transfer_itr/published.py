@@ -77,7 +77,7 @@ def _row_names(sheet: Sheet) -> pd.DataFrame:
     header = next((sheet.find(name) for name in _NAMES if sheet.has(name)), sheet.cells.columns[0])
     variable = sheet.cells[header].fillna("").map(tidy)
     parts = variable.str.extract(r"^(.+?)\s*(?:\[(.+)\]|=\s*(.+))$")
-    level = parts[1].fillna(parts[2])
+    level = parts[1].where(parts[1].notna(), parts[2])
     if sheet.has("level"):
         level = Cells(sheet, "level").categories().values.fillna(level)
     return pd.DataFrame({"variable": parts[0].fillna(variable), "level": level.fillna("")})

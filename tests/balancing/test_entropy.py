@@ -98,6 +98,7 @@ def test_bootstrap_score_matches_a_plain_bootstrap_across_blocks():
     assert bootstrap_imbalance(gaps, [w], rng)[0] == pytest.approx(plain, rel=0.12)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # From SciPy's SLSQP.
 def test_weights_match_a_general_optimizer(samples):
     X, target = samples[0].to_numpy()[:30], samples[1].to_numpy()
     ours, theirs = np.c_[X, X**2], np.c_[target, target**2]
