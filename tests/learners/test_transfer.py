@@ -113,9 +113,11 @@ def test_separation_in_a_glm_is_reported(study):
 
 def test_flexible_models_are_cross_fitted(study):
     # In sample a full tree has no residuals, so AIPW would equal the regression contrast.
+    X, a, y, target = study
+    y = y + np.linspace(0, 1e-4, len(y))  # Tied outcomes can leave no residual out of sample too.
     contrasts = [
         TransferLearner(None, kind, classifier=NEWTON, outcome_model=DecisionTreeRegressor())
-        .fit(*study)
+        .fit(X, a, y, target)
         .contrast_
         for kind in ("aipw", "regression")
     ]
