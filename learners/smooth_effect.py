@@ -130,11 +130,10 @@ def _fit_threshold(
         return (residual @ residual - explained @ explained) / noise + params @ (params / prior)
 
     if pilot is None:
-        params, turns = _first_guess(terms, process(features), base[group]), range(_ROUNDS)
+        params, rounds = _first_guess(terms, process(features), base[group]), _ROUNDS
     else:
-        params, variance = pilot.params, pilot.variance
-        turns = range(_ROUNDS, _ROUNDS + _ROUNDS_AFTER_PILOT)
-    for turn in turns:
+        params, variance, rounds = pilot.params, pilot.variance, _ROUNDS_AFTER_PILOT
+    for turn in range(rounds):
         prior, shape = np.r_[1, 1, variance[group]], np.tanh(terms @ params[2:])
         slope = params[1] * (1 - shape**2)
         # The Jacobian with the errors beside it: one product gives the Hessian and the gradient.
@@ -144,7 +143,8 @@ def _fit_threshold(
         covariance = np.linalg.inv(products[:-1, :-1] + np.diag(1 / prior))
         step = covariance @ (products[:-1, -1] - params / prior)
         params = params + backtrack(loss, params, step)
-        if turn > 2:  # The index's variances adapt once the fit has left its start.
+        # The index's variances adapt once the fit has left its first guess.
+        if pilot is not None or turn > 2:
             determined = np.bincount(group, (1 - covariance.diagonal() / prior)[2:])
             variance = np.clip(
                 (np.bincount(group, params[2:] ** 2) + base) / (determined + 1), 1e-4, 1e4
