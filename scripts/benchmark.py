@@ -196,28 +196,30 @@ def parallel() -> Iterator[Row]:
     )
 
 
+def augmented_time(name: str, studies: list[tuple[Any, ...]], repeats: int = 1) -> Row:
+    """Compare the augmented learner's mean time with the default learner's."""
+    seconds = np.zeros(2)
+    for study in studies:
+        learners = itr.AugmentedTransferLearner(), itr.TransferLearner()
+        seconds += [timed(partial(learner.fit, *study), repeats)[0] for learner in learners]
+    ours, default = seconds / len(studies)
+    detail = f"{ours:.3g} s against {default:.3g} s"
+    return Row(f"augmented fit's time, {name}", ours / default, 0, 3, detail)
+
+
 def augmented() -> Iterator[Row]:
     """The augmented learner's time over the default learner's, on three draws per scenario."""
     scenarios = {name: itr.Scenario(name) for name in ("I", "II", "III")} | itr.stress_scenarios()
     for name, scenario in scenarios.items():
-        seconds = np.zeros(2)
-        for data in map(scenario.draw, range(3)):
-            study = data.X, data.treatment, data.outcome, data.X_target
-            learners = itr.AugmentedTransferLearner(), itr.TransferLearner()
-            seconds += [timed(partial(learner.fit, *study))[0] / 3 for learner in learners]
-        detail = "{:.3g} s against {:.3g} s".format(*seconds)
-        yield Row(f"augmented fit's time, {name}", seconds[0] / seconds[1], 0, 3, detail)
+        draws = map(scenario.draw, range(3))
+        yield augmented_time(name, [(d.X, d.treatment, d.outcome, d.X_target) for d in draws])
 
 
 def extremes() -> Iterator[Row]:
     """The same ratio where the default learner is at its quickest: a tiny trial, and a huge one."""
     target = whole_study(5000)[3]
     for n in 200, 100_000:
-        study = *whole_study(n)[:3], target
-        learners = itr.AugmentedTransferLearner(), itr.TransferLearner()
-        ours, default = (timed(partial(learner.fit, *study), 2)[0] for learner in learners)
-        detail = f"{ours:.3g} s against {default:.3g} s"
-        yield Row(f"augmented fit's time, {n:,} rows", ours / default, 0, np.inf, detail)
+        yield augmented_time(f"{n:,} rows", [(*whole_study(n)[:3], target)], repeats=2)
 
 
 def study() -> Iterator[Row]:
