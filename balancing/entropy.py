@@ -177,6 +177,12 @@ class EntropyBalancing(BaseWeighting):
             "tolerance", self.tolerance, ["auto", "per_term"]
         )
         if tuned == "per_term" and needs_relaxing(program):
+            if self.grid is not None:
+                warn(
+                    "grid= was not used: some terms cannot be balanced, so tolerance='per_term' "
+                    "chose a tolerance for each. Use tolerance='auto' to keep to the grid.",
+                    InputWarning,
+                )
             tolerance = relaxed_tolerances(program, search, generator(self.random_state))
             per_term = True
             solution = program.solve(tolerance, newton)

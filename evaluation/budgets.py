@@ -24,7 +24,7 @@ from evaluation.verdict import rivals_of
 from itr_core.checks import Array, RandomState, called_on, check_number, read_numbers
 from itr_core.data.study import Study
 from itr_core.display import Summarized, Summary
-from itr_core.errors import OptionError, messages, recording
+from itr_core.errors import OptionError, ResamplingWarning, messages, recording, warn
 from itr_core.estimators import clone_for, is_native
 from itr_core.parallel import attempt
 from learners.base import AnyLearner
@@ -34,7 +34,7 @@ from learners.weighted import WeightedRuleLearner
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)
+_SHARES = (0.1, 0.25, 0.5, 0.75, 1.0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -139,6 +139,11 @@ def budget_curve(
         return replace(curve, warnings=messages(heard))
 
 
+def default_budgets(study: Study) -> list[float]:
+    """Return a few budgets, up to the one that gives everyone the dearest arm."""
+    return (study.prices.min() + np.ptp(study.prices) * np.array(_SHARES)).tolist()
+
+
 class CurveFit(NamedTuple):
     """A curve, with the scorer and each budget's policy that it came from."""
 
@@ -157,7 +162,7 @@ def curve_of(
     """Do the work of `budget_curve`, given the scorer of the whole trial."""
     study, form = scorer.study, "augmented"
     least, most = study.prices.min(), study.prices.max()
-    wanted = least + (most - least) * np.array(SHARES) if budgets is None else np.ravel(budgets)
+    wanted = np.ravel(default_budgets(study) if budgets is None else budgets)
     grid = sorted({check_number("Each budget", each, least) for each in wanted.tolist()} - {least})
     if not grid:
         raise OptionError("budgets must hold at least one that allows some treatment.")
@@ -239,7 +244,12 @@ def _sequential_test(learn: Learn, scorer: Scorer, folds: Folds, n_jobs: int | N
 def _later_fold(learn: Learn, study: Study, held_out: Sequence[Array], k: int) -> Array:
     """Return how often the earlier folds' rules give each row of a fold each arm."""
     test = study.rows(held_out[k])
-    rules = attempt(learn, study.rows(np.any(held_out[:k], axis=0))).value
-    if rules is None:  # Too few rows to learn from rank no one, which leaves the test valid.
+    rules = attempt(learn, study.rows(np.any(held_out[:k], axis=0)))
+    if rules.value is None:
+        warn(
+            f"The test against chance could not learn from the first {k} of {len(held_out)} folds, "
+            f"so it leaves the next one out. It stays valid, with less power. {rules.error}",
+            ResamplingWarning,
+        )
         return np.zeros((len(test), len(study.arms)))
-    return np.mean([Policy.of(rule, test, "paper").trial for rule in rules], axis=0)
+    return np.mean([Policy.of(rule, test, "paper").trial for rule in rules.value], axis=0)

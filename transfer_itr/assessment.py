@@ -7,12 +7,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from balancing.protocol import Weighting, Weights
 from balancing.weighting import BaseWeighting
-from evaluation.budgets import SHARES, BudgetCurve, curve_of
+from evaluation.budgets import BudgetCurve, curve_of, default_budgets
 from evaluation.crossfit import Folds, cross_fit
 from evaluation.intervals import LEVEL, gain_interval, value_interval
 from evaluation.observed import average_effects, trial_result
@@ -127,9 +126,9 @@ def _held_out(
     fitted: Any, given: Policy, whole: Scorer, folds: Folds, form: str, n_jobs: int | None
 ) -> tuple[tuple[Scorer, Policy] | None, BudgetCurve | None]:
     """Cross-fit a learner and, under a budget, its curve, which has the same folds' rules."""
-    learner, prices, found = getattr(fitted, "learner_", fitted), whole.study.prices, None
+    learner, found = getattr(fitted, "learner_", fitted), None
     if (budget := learner.spending) is not None:
-        budgets = [*(prices.min() + np.ptp(prices) * np.array(SHARES)), budget]
+        budgets = [*default_budgets(whole.study), budget]
         found = optional("budget curve", lambda: curve_of(learner, whole, folds, budgets, n_jobs))
     if found and learner is fitted and given.only_arm is None and budget in found.policies:
         return (found.scorer, found.policies[budget]), found.curve

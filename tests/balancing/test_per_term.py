@@ -40,6 +40,11 @@ def test_the_quick_path_gives_the_same_weights(far):
     np.testing.assert_allclose(cone.weights_, quick.weights_, atol=1e-6)
 
 
+def test_a_grid_that_goes_unused_is_named(far):
+    with pytest.warns(itr.InputWarning, match="grid= was not used"):
+        itr.EntropyBalancing("per_term", grid=[0.1, 2]).fit(*far)
+
+
 def test_it_is_auto_where_nothing_needs_relaxing(samples):
     auto, other = (itr.EntropyBalancing(each).fit(*samples) for each in ("auto", "per_term"))
     np.testing.assert_array_equal(auto.weights_, other.weights_)

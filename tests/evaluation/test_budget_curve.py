@@ -51,6 +51,17 @@ def test_the_curve_is_the_normal_density_when_the_effect_is_the_covariate(learne
     assert len(curve.plot().axes[0].lines) == 3
 
 
+def test_a_fold_that_the_test_leaves_out_is_named():
+    class Picky(Slopes):
+        def fit(self, X, *rest):
+            if len(X) < 500:
+                raise ValueError("Too few rows.")
+            return super().fit(X, *rest)
+
+    with pytest.warns(itr.ResamplingWarning, match="first 1 of 5 folds.*Too few rows"):
+        assert itr.budget_curve(Picky(), trial(lambda X: X["a"])).p_value < 1e-6
+
+
 def test_a_constant_effect_buys_a_straight_line_and_no_better_than_chance():
     study = trial(lambda X: -0.5, lower_is_better=True)
     curve = itr.budget_curve(itr.AdaptiveLearner(classifier=QUICK), study, budgets=[0.25, 1])
