@@ -27,7 +27,9 @@ class Kernel:
 
     def __call__(self, Z: Array) -> Array:
         """Return the features of some rows."""
-        return np.exp(cdist(Z, self.centres, "sqeuclidean") / (-2 * self.width**2)) @ self.transform
+        closeness = cdist(Z, self.centres, "sqeuclidean")
+        closeness /= -2 * self.width**2
+        return np.exp(closeness, out=closeness) @ self.transform
 
 
 _CENTRES = 60  # Rows that place the kernel.

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 from sklearn import config_context
 from sklearn.base import BaseEstimator
-from sklearn.metrics import get_scorer
 from sklearn.utils.validation import has_fit_parameter
 
 from itr_core.checks import Array
@@ -119,6 +118,8 @@ def _request(model: BaseEstimator, wanted: bool) -> None:
 
 
 def _weighted(scoring: Any, search: BaseEstimator) -> Any:
+    from sklearn.metrics import get_scorer  # Slow to load, and seldom needed.
+
     scorer = copy.copy(get_scorer(scoring))
     metric = getattr(scorer, "_score_func", None)
     if metric is None or _WEIGHT not in inspect.signature(metric).parameters:
