@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from balancing.protocol import Weighting
-from itr_core.checks import RandomState, generator
+from itr_core.checks import Array, RandomState, generator
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
+from itr_core.data.samples import People
 from itr_core.data.study import Study
 from itr_core.parallel import single_threaded
 from learners.augmented import SHARPEN, augmented_rewards, sharpened
@@ -26,9 +27,9 @@ from learners.scores.propensity import Propensity
 from learners.simplify import simplest_rule
 from learners.weighted import WeightedRuleLearner
 
-# What a covariate must add to the expected value, in standard errors of the average effect. It
-# is small enough to cost almost nothing where the effect varies, and it falls as the trial grows.
-_PRICE = 0.04
+# What a covariate must add to the expected value, in standard errors of the average effect. The
+# prior has already shrunk that gain, so a higher price would drop many small, real modifiers.
+_PRICE = 0.01
 # From this probability on, the smooth family is worth refitting in the augmented learner's model.
 _WORTH_REFINING = 0.3
 # Target rows for the rule, and for a fold's or a resample's; more would hardly move them.
@@ -59,7 +60,7 @@ class AdaptiveLearner(WeightedRuleLearner):
     rule_, weighting_, weights_, treated_share_, warnings_
         As in `TransferLearner`. A covariate that the rule does not use has a slope of exactly 0.
     classifier_ : estimator
-        The finder. It is fitted only if the rule needed it.
+        The finder. It is fitted only if the rule needed it, and its own cut is not rounded.
     covariates_ : list of str
         Those that the rule uses; none if it gives everyone one arm.
     evidence_ : Series
@@ -124,10 +125,7 @@ class AdaptiveLearner(WeightedRuleLearner):
             shares = model.probability
             effect = model.predict(people.covariates, shares)
             if shares["smooth"] >= _WORTH_REFINING and np.bincount(study.arm).min() >= FEWEST_ROWS:
-                smooth = fit_smooth_effect(study, propensity, people, rng).effect
-                effect += shares["smooth"] * (
-                    smooth - model.predict(people.covariates, {"smooth": 1})
-                )
+                effect += shares["smooth"] * _refinement(model, study, propensity, people, rng)
         self.effect_ = against_control(effect)
         self.evidence_ = pd.Series(shares, name="probability")
         self._price = _PRICE * model.std_error
@@ -148,3 +146,22 @@ class AdaptiveLearner(WeightedRuleLearner):
         facts, tables = super()._describe()
         evidence = ", ".join(f"{name} {chance:.0%}" for name, chance in self.evidence_.items())
         return {"How the effect varies": evidence, **facts}, tables
+
+
+def _refinement(
+    model: EffectAverage, study: Study, propensity: Array, people: People, rng: np.random.Generator
+) -> Array | float:
+    """Return what refitting the smooth family, in the augmented learner's model, adds to it.
+
+    Many levels would crowd that model's kernels and multiply its cost, so they keep their effects,
+    and it is fitted to what they leave.
+    """
+    if not model.plain.columns:
+        return 0.0
+    smooth = {"smooth": 1.0}
+    rough, known = model.predict(people.covariates, smooth), np.zeros(len(study))
+    if model.plain != study.trial.encoding:
+        rough -= model.through_levels(people.covariates, smooth)
+        known = model.through_levels(study.trial, smooth)[np.arange(len(study)), study.arm]
+    others = people._replace(covariates=people.covariates.select(model.plain))
+    return fit_smooth_effect(study, propensity, others, rng, known).effect - rough

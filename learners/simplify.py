@@ -13,11 +13,16 @@ from itr_core.errors import ConstraintError
 from itr_core.linalg import column_scales, weighted_gram
 from itr_core.solving.newton import solve_positive
 from learners.finding import AnyFinder, find_rule
+from learners.ramp.classifier import RampClassifier
 from learners.rules.arms import constant_rule
 from learners.rules.base import BaseRule
 from learners.rules.finder import Rewards, least_price
+from learners.rules.linear import LinearRule
+from learners.tree.cuts import roundest
 
 _EXPLAINED = 1e-9  # The share of the guide's variance below which a covariate adds nothing.
+_CHANCE = 2.0  # In standard errors.
+_ROUNDING = 0.5  # The share of a covariate's price that a round cut may cost.
 
 
 def simplest_rule(
@@ -28,8 +33,9 @@ def simplest_rule(
     The choice is guided by a regression of the rewards. That misjudges a ``curved`` effect, and
     knows no constraints, so in those cases a first rule on every covariate is the guide.
     """
+    rewards = replace(rewards, price=price)
     if getattr(finder, "prunes", False):
-        return find_rule(finder, replace(rewards, price=price), random_state)
+        return find_rule(finder, rewards, random_state)
     sample, encoding = rewards.covariates, rewards.covariates.encoding
     constrained = bool(getattr(finder, "constraints", None))
     names, guide, first = encoding.names, rewards.per_person, None
@@ -53,7 +59,30 @@ def simplest_rule(
     )
     if rewards.total(rule.choose(sample)) <= rewards.total(constant.choose(sample)):
         return constant
+    free = isinstance(finder, RampClassifier) and rewards.budget is None  # A user's cut is theirs.
+    if free and isinstance(rule, LinearRule) and not rewards.hurried:
+        rule = _rounded(rule, rewards)
     return rule.widened(encoding)
+
+
+def _rounded(rule: LinearRule, rewards: Rewards) -> LinearRule:
+    """Move the cut of a rule on one number to the roundest place that is about as good."""
+    columns = rule.encoding.columns
+    if len(columns) > 1 or columns[0].levels or not (slope := float(rule.coef.iloc[0])):
+        return rule
+    sign = np.sign(slope)
+    values, place = np.unique(
+        sign * rewards.covariates.values[columns[0].name], return_inverse=True
+    )
+    now = np.searchsorted(values, -rule.intercept / abs(slope), "right") - 1
+    if len(values) <= 2 or not 0 <= now < len(values) - 1:
+        return rule
+    forgone = np.cumsum(np.bincount(place, rewards.benefit))[:-1]  # By a cut just above each value.
+    worse = np.flatnonzero(forgone > forgone[now] + _ROUNDING * rewards.price)
+    low, high = worse[worse < now].max(initial=-1) + 1, worse[worse > now].min(initial=len(forgone))
+    # A slope of 1 keeps a value at the cut exactly on it.
+    cut = roundest(float(values[low]), float(values[high]))
+    return LinearRule.from_encoding(rule.encoding, -cut, np.array([sign]))
 
 
 def _flattened(rewards: Rewards, kept: Sequence[str]) -> Rewards:
@@ -68,6 +97,8 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
 
     Covariates enter in the order in which they explain ``guide``, which is a score per row and
     arm. Each set is valued by the rule that ranks people by its least-squares fit of the guide.
+    Where no linear rule fits the rewards, any covariate helps a little on these rows, so a gain
+    must also exceed what the draw of the rows could give.
     """
     sample, weight = rewards.covariates, rewards.weight
     design = sample.design()
@@ -77,7 +108,7 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
     level = weight @ guide
     gram, cross = weighted_gram(design, weight), design.T @ (weight[:, None] * (guide - level))
     gram += 1e-9 * np.eye(len(gram))  # A covariate's levels are collinear.
-    owners = np.array([c.name for c in sample.encoding.columns for _ in c.features])
+    owners = sample.encoding.owners
     places = {name: np.flatnonzero(owners == name) for name in names}
     least = _EXPLAINED * np.sum(weight @ (guide - level) ** 2)
 
@@ -87,31 +118,37 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
         return float(np.sum(slopes * cross)), slopes
 
     order: list[str] = []
-    values, explained = [_value(rewards, np.tile(level, (len(design), 1)))], 0.0
+    kept, held, explained = 0, _earned(rewards, np.tile(level, (len(design), 1))), 0.0
     ceiling = rewards.values.max(axis=1).sum()
-    while len(order) < len(names) and ceiling - price * (len(order) + 1) > max(values):
+    while len(order) < len(names) and ceiling - held.sum() > price * (len(order) + 1 - kept):
         fits = {name: fit([*order, name]) for name in names if name not in order}
         best = max(fits, key=lambda name: fits[name][0])
         if fits[best][0] - explained <= least:
             break
         order, explained = [*order, best], fits[best][0]
-        values.append(_value(rewards, level + design @ fits[best][1]) - price * len(order))
-    return order[: int(np.argmax(values))]
+        gains = _earned(rewards, level + design @ fits[best][1]) - held
+        # By chance rows would gain as they lose, so the losses measure what chance can give.
+        chance = _CHANCE * np.sqrt(2 * np.sum(np.minimum(gains, 0) ** 2))
+        if gains.sum() > max(price * (len(order) - kept), chance):
+            kept, held = len(order), held + gains
+    return order[:kept]
 
 
-def _value(rewards: Rewards, scores: Array) -> float:
-    """Return the value of treating the highest scores, at the best threshold within the budget."""
+def _earned(rewards: Rewards, scores: Array) -> Array:
+    """Return what each row earns by its scores, at the best threshold within the budget."""
+    rows = np.arange(len(scores))
     if scores.shape[1] > 2:
         if (budget := rewards.budget) is not None:
             scores = scores - budget.prices * least_price(
                 scores, replace(budget, weight=rewards.weight)
             )
-        return rewards.total(scores.argmax(axis=1))
+        return rewards.values[rows, scores.argmax(axis=1)]
     score = scores[:, 1] - scores[:, 0]
     order = np.argsort(-score)
     ends = np.r_[np.diff(score[order]) < -1e-9 * np.abs(score).max(), True]  # Ties go together.
     if rewards.budget is not None:
         ends &= np.cumsum(rewards.weight[order]) <= rewards.budget.share + 1e-12
-    return float(
-        rewards.values[:, 0].sum() + np.cumsum(rewards.benefit[order])[ends].max(initial=0)
-    )
+    totals = np.r_[0, np.where(ends, np.cumsum(rewards.benefit[order]), -np.inf)]
+    arms = np.zeros(len(rows), dtype=int)
+    arms[order[: np.argmax(totals)]] = 1
+    return rewards.values[rows, arms]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from replicates import Part, Rows, run
-from trials import HELD_BACK, KINDS, Trial
+from trials import FURTHER, HELD_BACK, KINDS, Trial
 
 import transfer_itr as itr
 
@@ -21,7 +21,7 @@ LEARNERS = {"transfer": itr.TransferLearner(**QUICK), "adaptive": itr.AdaptiveLe
 def regret(seed: int) -> Rows:
     """Compare the learner, and the rule that `recommend` gives, with a lasso."""
     rows = []
-    for name, kind in (KINDS | HELD_BACK).items():
+    for name, kind in (KINDS | FURTHER | HELD_BACK).items():
         trial = Trial.draw(kind, seed)
         found = itr.recommend(trial.study, learner=LEARNERS["adaptive"], n_resamples=0)
         arms, used = found.learner.predict(trial.population), set(found.learner.covariates_)

@@ -13,11 +13,20 @@ import transfer_itr as itr
 
 
 class Kind(NamedTuple):
-    """Each active arm's effect, which is on the logit scale if there is a baseline ``risk``."""
+    """Each active arm's effect, which is on the logit scale if there is a baseline ``risk``.
+
+    With ``sites``, a ninth covariate has that many levels, which differ in their outcomes.
+    """
 
     effects: Callable[[pd.DataFrame], list[Any]]
     size: int = 600
     risk: float | None = None
+    sites: int = 0
+
+
+def by_site(X: pd.DataFrame, turn: float) -> np.ndarray:
+    """Return a fixed number for each site, with a standard deviation of 1."""
+    return np.sqrt(2) * np.sin(turn * X.site.cat.codes.to_numpy(dtype=float) ** 2)
 
 
 KINDS = {
@@ -29,15 +38,27 @@ KINDS = {
     "binary": Kind(lambda X: [0.35], 2000, 0.2315),
     "binary crossing": Kind(lambda X: [0.15 + 0.5 * X.age], 2000, 0.2315),
 }
-# These played no part in choosing the learner's priors.
+# The price of a covariate was chosen with trials like this in view.
+FURTHER = {
+    "many small modifiers": Kind(lambda X: [0.1 * (X.age - X.bmi + X.marker + X.score)], 1200),
+}
+# These played no part in choosing the learner's priors or its price.
 HELD_BACK = {
     "small null": Kind(lambda X: [0], 100),
     "small harm": Kind(lambda X: [-0.4], 150),
-    "many small modifiers": Kind(lambda X: [0.1 * (X.age - X.bmi + X.marker + X.score)], 1200),
     "rare group harmed": Kind(lambda X: [0.3 - 0.9 * X.diabetes], 1000),
     "interaction": Kind(lambda X: [0.1 + 0.4 * X.age * X.bmi], 1500),
     "U shape": Kind(lambda X: [0.3 - 0.3 * X.bmi**2], 1500),
     "rare event": Kind(lambda X: [-0.4], 3000, 0.04),
+    "skewed modifier": Kind(lambda X: [0.15 - 0.45 * X.marker], 800),
+    "step and line": Kind(lambda X: [0.25 * X.score + 0.4 * (X.age > 0.5) - 0.1], 1000),
+    "many modifiers of a risk": Kind(
+        lambda X: [0.1 + 0.2 * (X.pressure - X.bmi + X.score) - 0.3 * X.smoker], 3000, 0.3
+    ),
+    "79 sites, alike": Kind(lambda X: [0.25], 1500, sites=79),
+    "79 sites that differ": Kind(
+        lambda X: [0.1 + 0.2 * X.age + 0.4 * by_site(X, 2.4)], 2500, sites=79
+    ),
 }
 
 
@@ -65,9 +86,17 @@ def volunteers(rng: np.random.Generator, size: int) -> pd.DataFrame:
     return pool.iloc[first].reset_index(drop=True)
 
 
+def with_sites(X: pd.DataFrame, kind: Kind, rng: np.random.Generator) -> pd.DataFrame:
+    """Deal people evenly among a kind's sites, if it has any."""
+    if not kind.sites:
+        return X
+    return X.assign(site=pd.Categorical(rng.permutation(len(X)) % kind.sites))
+
+
 def means(kind: Kind, X: pd.DataFrame) -> np.ndarray:
     """Return everyone's mean outcome under each arm."""
     base = 0.5 * X.age + 0.3 * (X.bmi + X.marker) + 0.2 * X.female
+    base = base + 0.4 * by_site(X, 1.7) if kind.sites else base
     linear = np.column_stack([base + effect for effect in [0, *kind.effects(X)]])
     return linear if kind.risk is None else expit(linear + np.log(kind.risk / (1 - kind.risk)))
 
@@ -85,13 +114,13 @@ class Trial:
         """Draw a trial with equal allocation, and 2,000 target rows."""
         rng = np.random.default_rng(seed)
         X, population = volunteers(rng, kind.size), people(rng, 20_000)
+        X, population = with_sites(X, kind, rng), with_sites(population, kind, rng)
         expected = means(kind, X)
         arm = rng.integers(expected.shape[1], size=len(X))
         own = expected[np.arange(len(X)), arm]
         outcome = rng.normal(own) if kind.risk is None else rng.binomial(1, own)
-        return cls(
-            itr.Study(X, arm, outcome, people(rng, 2000)), population, means(kind, population)
-        )
+        target = with_sites(people(rng, 2000), kind, rng)
+        return cls(itr.Study(X, arm, outcome, target), population, means(kind, population))
 
     def value(self, arms: Any) -> float:
         """Return the true value of giving the population these arms."""
@@ -114,7 +143,8 @@ class Trial:
 
     def lasso(self) -> np.ndarray:
         """Return the arms from a cross-validated lasso of the modified outcome; two arms only."""
-        X, code = np.asarray(self.study.X), self.study.treatment - self.study.treatment.mean()
+        X = pd.get_dummies(pd.DataFrame(self.study.X), dtype=float).to_numpy()
+        code = self.study.treatment - self.study.treatment.mean()
         design = np.c_[code, np.ones(len(X)), X]
         slopes = np.linalg.lstsq(design, self.study.outcome)[0]
         modified = (self.study.outcome - design[:, 1:] @ slopes[1:]) * code / np.mean(code**2)
@@ -122,6 +152,8 @@ class Trial:
 
     def fitted_lasso(self, rows: Any, response: np.ndarray) -> np.ndarray:
         """Fit a lasso on some standardized trial rows, and predict for the population."""
-        X = pd.DataFrame(self.study.X)
-        ours, theirs = (((Z - X.mean()) / X.std()).to_numpy() for Z in (X, self.population))
+        X, others = (
+            pd.get_dummies(pd.DataFrame(Z), dtype=float) for Z in (self.study.X, self.population)
+        )
+        ours, theirs = (((Z - X.mean()) / X.std()).to_numpy() for Z in (X, others))
         return LassoCV(alphas=20).fit(ours[rows], response[rows]).predict(theirs)

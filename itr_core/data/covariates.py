@@ -49,6 +49,11 @@ class Encoding:
         """The names of the design matrix's columns."""
         return [name for column in self.columns for name in column.features]
 
+    @property
+    def owners(self) -> Array:
+        """The name of the column that each feature comes from."""
+        return np.array([column.name for column in self.columns for _ in column.features])
+
     def select(self, names: Iterable[Any], argument: str) -> Encoding:
         """Keep the columns that a user names or numbers, with their missingness indicators."""
         known = {column.name: column for column in self.columns}
@@ -139,6 +144,16 @@ class Sample:
         index = None if self.index is None else self.index[rows]
         values, gaps = ({k: v[rows] for k, v in part.items()} for part in (self.values, self.gaps))
         return Sample(self.encoding, values, index, gaps)
+
+    def patterns(self) -> Array:
+        """Number the distinct rows in order of appearance, and return each row's number."""
+        number = np.zeros(len(self), dtype=np.int64)
+        for values in self.values.values():
+            codes, distinct = pd.factorize(values)
+            number = pd.factorize(number * len(distinct) + codes)[0]
+            if number[-1] == len(self) - 1:  # All differ already.
+                break
+        return number
 
     def features(self) -> Iterator[Array]:
         """Yield the design matrix's columns one at a time."""

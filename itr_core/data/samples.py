@@ -119,6 +119,10 @@ class Samples:
         """Each trial row's position in the whole trial; copies in a resample share theirs."""
         return self._rows if len(self._rows) else np.arange(len(self))
 
+    def distinct_rows(self) -> tuple[Array, Array]:
+        """Return where each row first stands, and its copies: they add weight, but no evidence."""
+        return np.unique(self.row_numbers, return_index=True, return_counts=True)[1:]
+
     @property
     def has_target(self) -> bool:
         """Whether there are target rows or a summary."""

@@ -35,7 +35,7 @@ class QuadraticRule(BaseRule):
         super().__init__(sample.encoding)
         design, names = sample.design(), sample.encoding.features
         self._center, self._scale = design.mean(axis=0), column_scales(design)
-        owners = [c.name for c in sample.encoding.columns for _ in c.features]
+        owners = sample.encoding.owners
         self._pairs = [
             (j, k)
             for j, k in combinations_with_replacement(range(len(names)), 2)

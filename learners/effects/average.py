@@ -2,7 +2,8 @@
 
 The outcome, or its logit if it is yes/no, is ``m(X) + tau(X, arm)``. The baseline ``m`` is a
 ridge fit, and is integrated out. ``tau`` is each arm's own constant plus one of: nothing; a few
-lines or steps in single covariates; a line in every covariate; or a smooth surface.
+lines or steps in single covariates; a line in every covariate; or a smooth surface. Beside any of
+these, the levels of a covariate with many may each have a random effect.
 """
 
 from __future__ import annotations
@@ -20,7 +21,8 @@ from itr_core.data.covariates import Sample
 from itr_core.data.samples import People
 from itr_core.data.study import Study
 from itr_core.linalg import column_scales, weighted_covariance, weighted_gram
-from learners.effects.evidence import Evidence, Fits
+from learners.effects.evidence import Evidence, Fits, Posterior
+from learners.effects.levels import Families, over_levels
 from learners.effects.modifiers import Modifiers
 from learners.scores.ridge import FREE, Slopes, arm_codes, counted, fit_ridge
 
@@ -49,19 +51,22 @@ class EffectAverage:
     """The average, fitted on a trial whose rows have sampling weights ``weight``.
 
     ``probability`` holds the posterior probability of each family of `PRIOR`, and ``std_error``
-    is that of a difference between two arms' means.
+    is that of a difference between two arms' means. ``plain`` encodes the covariates other than
+    those with many levels.
     """
 
     def __init__(self, study: Study, weight: Array, target: People, rng: np.random.Generator):
-        # Copies of a row in a resample are one heavier row, and no new evidence.
-        _, kept, copies = np.unique(study.row_numbers, return_index=True, return_counts=True)
+        kept, copies = study.distinct_rows()
         weight, arm, y = counted(weight[kept] * copies), study.arm[kept], study.outcome[kept]
         design, logistic = study.trial.rows(kept).design(), study.measured.is_risk
         self._center, self._unit = (
             (0.0, 1.0) if logistic else (float(y.mean()), float(y.std()) or 1.0)
         )
-        self._modifiers = Modifiers(study.trial, target, rng)
         self._slopes = Slopes.of(design, study.trial.encoding)
+        self._modifiers = Modifiers(study.trial, target, self._slopes.group > 0, rng)
+        self.plain = study.trial.encoding.only(
+            set(study.trial.encoding.owners[self._modifiers.lines])
+        )
         self._codes = arm_codes(np.bincount(arm, weight) / weight.sum())
         rows = _Rows(
             design,
@@ -124,7 +129,7 @@ class EffectAverage:
         self._give = fit.covariance @ cross  # How the baseline gives way to each term.
         evidence = Evidence(score, gram - cross.T @ self._give, np.ones(size), width)
         # The noise is measured around a first, flexible fit, so that a real effect is not in it.
-        first = evidence.average(self._surfaces(evidence))[1].ravel()
+        first = self._over_levels(evidence, self._flexible)["smooth"].mean.ravel()
         rest, observed = residual + slope * (features @ (self._give @ first)), np.zeros(size)
         for part, terms in self._terms(rows):
             rest[part] -= slope[part] * (terms @ first)
@@ -160,8 +165,16 @@ class EffectAverage:
 
     def _lines(self) -> tuple[Array, Array]:
         """Return the linear terms, and spreads under which their sum has a spread of about 1."""
-        lines = np.flatnonzero(self._modifiers.linear)
-        return lines, np.full(len(lines), 1 / np.sqrt(len(self._modifiers.sizes)))
+        lines = self._modifiers.lines
+        return lines, np.full(len(lines), 1 / np.sqrt(self._modifiers.covariates_in(lines)))
+
+    def _over_levels(self, evidence: Evidence, families: Families) -> dict[str, Posterior]:
+        levels = self._modifiers.levels
+        unit = 2 * np.sqrt(self._modifiers.covariates_in(levels))  # A level's term is -1 or 1.
+        return over_levels(evidence, levels, [each / unit for each in self._spreads], families)
+
+    def _flexible(self, evidence: Evidence, _: bool) -> dict[str, Posterior]:
+        return {"smooth": evidence.average(self._surfaces(evidence))}
 
     def _surfaces(self, evidence: Evidence, beside: Fits | None = None) -> list[Fits]:
         """Fit a smooth surface of each spread, alone or ``beside`` one model of a few terms."""
@@ -178,8 +191,11 @@ class EffectAverage:
             for each in self._spreads
         ]
 
-    def _average(self, evidence: Evidence, distance: float) -> None:
-        few = evidence.sparse(self._picks, _SIZES, self._spreads)
+    def _families(self, evidence: Evidence, beside_levels: bool) -> dict[str, Posterior]:
+        picks = self._picks.copy()
+        if beside_levels and len(self._modifiers.lines):  # Each level has its effect already.
+            picks[self._modifiers.levels] = 0
+        few = evidence.sparse(picks, _SIZES, self._spreads)
         lines, spread = self._lines()
         linear = [
             evidence.fit(lines[None], s * spread, -np.log(len(_SPREADS))) for s in self._spreads
@@ -189,26 +205,42 @@ class EffectAverage:
         # terms tell the whole story. The likeliest few stand in for them all.
         top = max(few, key=lambda fits: fits.log_weight.max())
         best = Fits(*(part[np.argmax(top.log_weight)] for part in top))
-        rest = found["few"][0] - evidence.fit(best.terms[None], best.spread).log_weight
+        rest = found["few"].log_weight - evidence.fit(best.terms[None], best.spread).log_weight
         both = [f._replace(log_weight=f.log_weight + rest) for f in self._surfaces(evidence, best)]
-        total, mean = evidence.average(self._surfaces(evidence) + both)
-        # A trial cannot vouch for a simple shape among people whom it hardly holds.
-        found = {
-            "constant": (0.0, 0 * mean),
-            **found,
-            "smooth": (total - np.log(2) + distance, mean),
-        }
+        smooth = evidence.average(self._surfaces(evidence) + both).times(1 / 2)
+        return {"constant": Posterior(0.0, 0 * smooth.mean), **found, "smooth": smooth}
+
+    def _average(self, evidence: Evidence, distance: float) -> None:
         alike = PRIOR["constant"] ** evidence.width  # Every arm's effect must be constant.
         prior = PRIOR | {"constant": alike * (1 - PRIOR["constant"]) / (1 - alike)}
-        chances = softmax([found[name][0] + np.log(odds) for name, odds in prior.items()])
+
+        def families(each: Evidence, beside_levels: bool) -> dict[str, Posterior]:
+            found = self._families(each, beside_levels)
+            return {name: found[name].times(chance) for name, chance in prior.items()}
+
+        found = self._over_levels(evidence, families)
+        # A trial cannot vouch for a simple shape among people whom it hardly holds.
+        chances = softmax(
+            [found[name].log_weight + distance * (name == "smooth") for name in PRIOR]
+        )
         self.probability = dict(zip(PRIOR, chances.tolist(), strict=True))
-        self._means = {name: mean for name, (_, mean) in found.items()}
+        self._means = {name: each.mean for name, each in found.items()}
 
     def predict(self, sample: Sample, shares: Mapping[str, float]) -> Array:
         """Return the mean outcome under each arm, for a mixture of the families."""
+        return self._predict(sample.design(), shares)
+
+    def through_levels(self, sample: Sample, shares: Mapping[str, float]) -> Array:
+        """Return the part of `predict` that the covariates with many levels account for."""
+        design, levels = sample.design(), self._modifiers.levels
+        whole = self._predict(design, shares)
+        design[:, levels] = self._slopes.center[levels]
+        return whole - self._predict(design, shares)
+
+    def _predict(self, design: Array, shares: Mapping[str, float]) -> Array:
         terms = np.sum([share * self._means[name] for name, share in shares.items()], axis=0)
         coef, width = self._baseline.coef - self._give @ terms.ravel(), self._codes.shape[1]
-        design, parts = sample.design(), []
+        parts = []
         for start in range(0, len(design), _BLOCK):
             rows = design[start : start + _BLOCK]
             curves = self._modifiers.curves(rows)

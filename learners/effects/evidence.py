@@ -8,12 +8,11 @@ its posterior mean are closed forms.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from itr_core.checks import Array
 
@@ -29,6 +28,17 @@ class Fits(NamedTuple):
     mean: Array
 
 
+class Posterior(NamedTuple):
+    """Some models' log(prior × Bayes factor) in all, and their posterior mean, terms by width."""
+
+    log_weight: float
+    mean: Array
+
+    def times(self, chance: float) -> Posterior:
+        """Multiply the prior."""
+        return self._replace(log_weight=self.log_weight + math.log(chance))
+
+
 @dataclass(frozen=True)
 class Evidence:
     """The score and the information of every term, which has ``width`` entries.
@@ -42,18 +52,37 @@ class Evidence:
     dispersion: Array
     width: int
 
+    def _entries(self, terms: Array, spread: Array | float) -> tuple[Array, Array, Array]:
+        """Return each model's entries and their spreads, as columns, and its dispersion's root."""
+        entries = np.repeat(terms.T * self.width, self.width, axis=0)
+        entries += np.arange(len(entries))[:, None] % self.width
+        spread = np.repeat(np.broadcast_to(spread, terms.shape).T, self.width, axis=0)
+        stake = spread**2 * np.maximum(self.information.diagonal(), 0)[entries] + 1e-300
+        stake /= stake.sum(axis=0)
+        return entries, spread, np.sqrt(np.sum(stake * self.dispersion[entries], axis=0))
+
     def fit(self, terms: Array, spread: Array | float, log_prior: Array | float = 0.0) -> Fits:
         """Fit a model per row of ``terms``; ``spread`` is their prior standard deviation."""
-        entries = (terms[:, :, None] * self.width + np.arange(self.width)).reshape(len(terms), -1)
-        spread = np.repeat(np.broadcast_to(spread, terms.shape), self.width, axis=1)
-        stake = spread**2 * self.information.diagonal()[entries] + 1e-300
-        noise = np.sqrt(np.average(self.dispersion[entries], axis=1, weights=stake))[:, None]
+        entries, spread, noise = self._entries(terms, spread)
         root, score = spread / noise, spread * self.score[entries] / noise**2
-        inner = self.information[entries[:, :, None], entries[:, None, :]]
-        inner = inner * root[:, :, None] * root[:, None, :] + np.eye(entries.shape[1])
-        solved = np.linalg.solve(inner, score[:, :, None])[:, :, 0]
-        log_factor = (np.sum(solved * score, axis=1) - np.linalg.slogdet(inner)[1]) / 2
-        return Fits(terms, spread[:, :: self.width], log_prior + log_factor, spread * solved)
+        inner = self.information.take(entries[:, None] * len(self.score) + entries)
+        solved, log_size = _solve_each(inner * root[:, None] * root, score)
+        log_factor = (np.sum(solved * score, axis=0) - log_size) / 2
+        return Fits(terms, spread[:: self.width].T, log_prior + log_factor, (spread * solved).T)
+
+    def given(self, model: Fits) -> tuple[Evidence, Callable[[Posterior], Posterior]]:
+        """Integrate one model out; also return what puts it back beside a fit to the rest."""
+        entries, spread, noise = (each.ravel() for each in self._entries(model.terms, model.spread))
+        cross = self.information[entries]
+        give = np.linalg.solve(cross[:, entries] + np.diag((noise / spread) ** 2), cross)
+
+        def joined(rest: Posterior) -> Posterior:
+            mean = rest.mean.flatten()
+            mean[entries] += model.mean[0] - give @ mean
+            return Posterior(rest.log_weight + model.log_weight[0], mean.reshape(-1, self.width))
+
+        score, information = self.score - model.mean[0] @ cross, self.information - cross.T @ give
+        return replace(self, score=score, information=information), joined
 
     def sparse(self, prior: Array, sizes: Sequence[float], spreads: Sequence[float]) -> list[Fits]:
         """Fit models of a few terms, which are picked with the chances in ``prior``.
@@ -61,14 +90,14 @@ class Evidence:
         ``sizes`` holds the prior probabilities of one term, two, and so on. Every single term is
         tried, and each larger model extends one of the likeliest of the size below.
         """
-        found, parents, count = [], np.zeros((1, 0), dtype=int), len(prior)
-        for size, chance in enumerate(sizes[:count], 1):
+        found, parents, possible = [], np.zeros((1, 0), dtype=int), np.flatnonzero(prior)
+        for size, chance in enumerate(sizes[: len(possible)], 1):
             terms = np.c_[
-                np.repeat(parents, count, axis=0), np.tile(np.arange(count), len(parents))
+                np.repeat(parents, len(possible), axis=0), np.tile(possible, len(parents))
             ]
             terms = np.sort(terms, axis=1)
             terms = terms[np.all(np.diff(terms, axis=1) > 0, axis=1)]
-            terms = terms[np.unique(terms @ count ** np.arange(size), return_index=True)[1]]
+            terms = terms[np.unique(terms @ len(prior) ** np.arange(size), return_index=True)[1]]
             log_prior = np.log(prior[terms]).sum(axis=1)
             log_prior += np.log(chance * math.factorial(size) / len(spreads))
             fits = [self.fit(terms, spread, log_prior) for spread in spreads]
@@ -77,11 +106,34 @@ class Evidence:
             parents = terms[np.argsort(-best, kind="stable")[:_BEAM]]
         return found
 
-    def average(self, fits: Sequence[Fits]) -> tuple[float, Array]:
-        """Return the log of some models' total weight, and their posterior mean, terms by width."""
-        total = float(logsumexp(np.concatenate([each.log_weight for each in fits])))
+    def average(self, fits: Sequence[Fits]) -> Posterior:
+        """Pool some models by their weights."""
+        weights = np.concatenate([each.log_weight for each in fits])
+        total = float(weights.max() + np.log(np.exp(weights - weights.max()).sum()))
         mean = np.zeros((len(self.score) // self.width, self.width))
         for each in fits:
             weighted = np.exp(each.log_weight - total)[:, None] * each.mean
-            np.add.at(mean, each.terms.ravel(), weighted.reshape(-1, self.width))
-        return total, mean
+            for column, part in zip(mean.T, weighted.reshape(-1, self.width).T, strict=True):
+                column += np.bincount(each.terms.ravel(), part, len(mean))
+        return Posterior(total, mean)
+
+
+def _solve_each(inner: Array, score: Array) -> tuple[Array, Array]:
+    """Solve ``(1 + inner) x = score`` for each model on the last axis; give its log determinant."""
+    size, count = score.shape
+    inner[np.arange(size), np.arange(size)] += 1
+    if count < size:
+        stacked = inner.transpose(2, 0, 1)
+        return np.linalg.solve(stacked, score.T[:, :, None])[:, :, 0].T, np.linalg.slogdet(stacked)[
+            1
+        ]
+    # For thousands of tiny systems, eliminating in all at once beats a LAPACK call for each.
+    solved = score.copy()
+    for k in range(size - 1):
+        ratio = inner[k + 1 :, k] / inner[k, k]
+        inner[k + 1 :, k + 1 :] -= ratio[:, None] * inner[k, k + 1 :]
+        solved[k + 1 :] -= ratio * solved[k]
+    for k in reversed(range(size)):
+        solved[k] /= inner[k, k]
+        solved[:k] -= inner[:k, k] * solved[k]
+    return solved, np.log(np.abs(inner.diagonal())).sum(axis=1)

@@ -21,16 +21,16 @@ class Modifiers:
     """Candidate terms, each scaled so that it varies by about 1 across the trial and the target.
 
     First come the ``n_simple`` terms in one covariate: its value, then its steps or its levels.
-    ``prior`` is each one's chance of being picked, equal between covariates, and ``linear``
-    marks those that are not steps, and ``owner`` numbers each one's covariate. The last
-    ``n_curves`` terms span a Gaussian kernel.
+    ``prior`` is each one's chance of being picked, equal between covariates, and ``owner`` numbers
+    its covariate. Of those that are not steps, ``levels`` lists the features that are marked in
+    ``many``, and ``lines`` the others. The last ``n_curves`` terms span a Gaussian kernel on those.
     """
 
-    def __init__(self, trial: Sample, target: People, rng: np.random.Generator):
+    def __init__(self, trial: Sample, target: People, many: Array, rng: np.random.Generator):
         ours = People(trial, np.ones(len(trial))).draw(_PLACING_ROWS, rng)
         both = ours.stack(target.draw(_PLACING_ROWS, rng))
         design, columns = both.design(), trial.encoding.columns
-        self.sizes = np.array([len(column.features) for column in columns])
+        sizes = np.array([len(column.features) for column in columns])
         self._center = design.mean(axis=0)
         varied = [j for j, values in enumerate(design.T) if len(distinct_values(values)) > 2]
         # A term with two values is coded -1 and 1, so that a rare one gets no larger a prior.
@@ -40,23 +40,28 @@ class Modifiers:
         cuts = [_cuts(design[:, j], count) for j in varied]
         self._stepped = np.repeat(varied, [len(each) for each in cuts]).astype(int)
         self._cuts = np.concatenate([[], *cuts])
-        values = np.repeat(1 / self.sizes, self.sizes)
+        values = np.repeat(1 / sizes, sizes)
         values[varied] *= _LINE
         steps = [np.full(len(each), (1 - _LINE) / len(each)) for each in cuts]
         self.prior = np.concatenate([values, *steps]) / len(columns)
-        owner = np.repeat(np.arange(len(columns)), self.sizes)
+        owner = np.repeat(np.arange(len(columns)), sizes)
         self.owner = np.r_[owner, owner[self._stepped]]
         self.n_simple = len(self.prior)
-        self.linear = np.arange(self.n_simple) < len(values)
-        self._curves = Curves(self._points(design), len(columns), _CURVES, rng)
+        self.levels, self.lines = np.flatnonzero(many), np.flatnonzero(~many)
+        points = self._points(design, self.lines)
+        self._curves = Curves(points, self.covariates_in(self.lines), _CURVES, rng)
         self.n_curves = self._curves.count
 
-    def _points(self, design: Array) -> Array:
-        return (design - self._center) / self._scale
+    def covariates_in(self, terms: Array) -> int:
+        """Count the covariates behind some terms, as at least one."""
+        return len(set(self.owner[terms])) or 1
+
+    def _points(self, design: Array, at: Array | slice = slice(None)) -> Array:
+        return (design[:, at] - self._center[at]) / self._scale[at]
 
     def curves(self, design: Array) -> Array:
         """Return the kernel's features, whose variances sum to 1."""
-        return self._curves(self._points(design))
+        return self._curves(self._points(design, self.lines))
 
     def __call__(self, design: Array, curves: Array) -> Array:
         """Return every term, given the rows' `curves`."""

@@ -37,15 +37,23 @@ class SmoothEffect(NamedTuple):
 
 
 def fit_smooth_effect(
-    study: Study, propensity: Array, target: People, rng: np.random.Generator
+    study: Study,
+    propensity: Array,
+    target: People,
+    rng: np.random.Generator,
+    known: Array | float = 0.0,
 ) -> SmoothEffect:
-    """Fit the blend to each arm beside the control; ``propensity`` has a column per arm."""
+    """Fit the blend to each arm beside the control, on the covariates that ``target`` has.
+
+    ``propensity`` has a column per arm, and ``known`` is a part of the outcome to leave out.
+    """
     if (fewest := np.bincount(study.arm).min()) < FEWEST_ROWS:
         raise ValueError(
             f"Too few rows: an arm has {fewest}, and the smooth model needs {FEWEST_ROWS}."
         )
-    design, theirs = study.trial.design(), target.covariates.design()
-    rows, unit = np.flatnonzero(target.weight), study.outcome.std()
+    design = study.trial.select(target.covariates.encoding).design()
+    theirs, outcome = target.covariates.design(), study.outcome - known
+    rows, unit = np.flatnonzero(target.weight), outcome.std()
     if len(rows) > _BASIS_ROWS:
         rows = rng.choice(rows, _BASIS_ROWS, replace=False)
     root, count = np.sqrt(len(study) * study.base * study.evening), len(study.arms)
@@ -54,7 +62,7 @@ def fit_smooth_effect(
     effect, residual = np.zeros((len(theirs), count)), np.zeros(len(study))
     with single_threaded():  # The matrices are too small for threads to pay.
         basis = Basis(design, theirs[rows], target.weight[rows], rng)
-        features, y = basis(design), root * (study.outcome - study.outcome.mean()) / unit
+        features, y = basis(design), root * (outcome - outcome.mean()) / unit
         for arm in range(1, count):
             pair = np.isin(study.arm, (0, arm))
             share = propensity[pair, arm] / (propensity[pair, 0] + propensity[pair, arm])

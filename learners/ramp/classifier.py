@@ -42,6 +42,9 @@ from learners.ramp.search import PENALTY_GRID, best_of_starts, cross_validate_pe
 from learners.rules.base import chosen_arms
 from learners.rules.finder import Rewards
 
+_MAX_CONE_ENTRIES = 100_000
+_NEGLIGIBLE = 0.1  # Of a covariate's price: a gain in value that a refit need not chase.
+
 
 class RampClassifier(ClassifierMixin, BaseEstimator):
     """A linear classifier under the smoothed ramp loss, which outliers cannot dominate.
@@ -205,12 +208,19 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         return self._find(Rewards.read(X, rewards))
 
     def _find(self, rewards: Rewards) -> Self:
-        optimizer, objective, strengths = self._options(rewards.hurried)
+        # A model's rewards are nearly separable, which stalls a cone solver on a large table.
+        entries = len(rewards.values) * len(rewards.covariates.encoding.features)
+        large = rewards.modelled and entries > _MAX_CONE_ENTRIES
+        optimizer, objective, strengths = self._options(rewards.hurried or large)
+        stakes = np.ptp(rewards.values, axis=1).sum()
+        negligible = _NEGLIGIBLE * rewards.price / stakes if rewards.hurried and stakes else 0.0
         two_arms, rng = rewards.values.shape[1] == 2, generator(self.random_state)
         if not two_arms and not isinstance(objective["loss"], SmoothedRamp):
             raise OptionError("With more than two arms the loss is the ramp. Remove loss=.")
 
         def pose(each: Rewards) -> Problem:
+            if each.modelled and len(strengths) == 1:  # Tuning the penalty needs the rows apart.
+                each = each.merged()
             if not two_arms:
                 return ArmsProblem.build(each, **objective)
             return RuleProblem.build(
@@ -227,7 +237,7 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
                 self.penalty_path_ = path
             if self.n_starts > 1 or self.sharpen:
                 return best_of_starts(
-                    problem, optimizer, self.n_starts, self.sharpen, rng, self.n_jobs
+                    problem, optimizer, self.n_starts, self.sharpen, rng, self.n_jobs, negligible
                 )
             return problem, optimizer.run(problem)
 

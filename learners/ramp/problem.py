@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 _BLOCK = 8192
+_WIDE = 20  # From this many coefficients on, picking rows costs less than multiplying them.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,10 @@ class RuleProblem(Problem):
         """Return the Hessian of the convex part."""
         hessian = np.zeros((len(theta), len(theta)))
         for rows, cost in self.blocks:
-            hessian += (rows.T * (cost * self.loss.curvature(rows @ theta))) @ rows
+            bend = cost * self.loss.curvature(rows @ theta)
+            if len(theta) >= _WIDE:  # Most rows lie off the curved part of the loss.
+                rows, bend = rows[bend > 0], bend[bend > 0]
+            hessian += (rows.T * bend) @ rows
         return hessian
 
     def expression(self, theta: cp.Expression) -> cp.Expression:

@@ -27,12 +27,16 @@ def best_of_starts(
     sharpen: int,
     rng: np.random.Generator,
     n_jobs: int | None,
+    negligible: float = 0.0,
 ) -> tuple[Problem, Descent]:
-    """Return the run with the lowest weighted 0-1 risk, and the problem that it solved."""
+    """Return the run with the lowest weighted 0-1 risk, and the problem that it solved.
+
+    Sharpening stops at a stage that changes the risk by less than ``negligible``.
+    """
     search = optimizer.for_search()
     first = search.run(problem)
     starts = [first.theta, *_random_starts(problem, first.theta, n_starts - 1, rng)]
-    work = partial(_sharpened, problem, search, sharpen)
+    work = partial(_sharpened, problem, search, sharpen, negligible)
     runs = [(problem.loss, first), *run_tasks(work, starts, n_jobs, "Starts")]
     loss, best = min(runs, key=lambda run: problem.risk(run[1].theta))
     problem = replace(problem, loss=loss)
@@ -57,17 +61,20 @@ def _random_starts(
 
 
 def _sharpened(
-    problem: Problem, optimizer: Optimizer, stages: int, start: Array
+    problem: Problem, optimizer: Optimizer, stages: int, negligible: float, start: Array
 ) -> tuple[SmoothedRamp, Descent]:
     """Descend, then double the ramp's steepness and descend again; keep the best stage."""
-    runs = []
+    runs, risks = [], [np.inf]
     for _ in range(stages + 1):
         assert isinstance(problem.loss, SmoothedRamp) or not stages
         runs.append((problem.loss, optimizer.run(problem, start)))
         start = runs[-1][1].theta
+        risks.append(problem.risk(start))
+        if min(risks[-1], abs(risks[-2] - risks[-1])) < negligible:
+            break
         if isinstance(problem.loss, SmoothedRamp):
             problem = replace(problem, loss=replace(problem.loss, zeta1=2 * problem.loss.zeta1))
-    return min(runs, key=lambda run: problem.risk(run[1].theta))  # type: ignore[return-value]
+    return runs[np.argmin(risks[1:])]  # type: ignore[return-value]
 
 
 def cross_validate_penalty(

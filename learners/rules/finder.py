@@ -142,6 +142,16 @@ class Rewards:
         """Return the value of giving each row an arm."""
         return float(self.values[np.arange(len(arms)), arms].sum())
 
+    def merged(self) -> Rewards:
+        """Sum the rows whose covariates are the same. Every rule keeps its value."""
+        pattern = self.covariates.patterns()
+        first = np.unique(pattern, return_index=True)[1]
+        values = np.column_stack([np.bincount(pattern, arm) for arm in self.values.T])
+        if len(first) == len(pattern) or not np.ptp(values, axis=1).any():
+            return self
+        covariates, weight = self.covariates.rows(first), np.bincount(pattern, self.weight)
+        return replace(self, covariates=covariates, values=values, weight=weight)
+
     def select(self, names: Sequence[str]) -> Rewards:
         """Keep some of the covariates."""
         encoding, budget = self.covariates.encoding.only(names), self.budget

@@ -149,9 +149,8 @@ class LinearRule(SavableRule):
 
 def with_slopes(encoding: Encoding, slopes: Array) -> Encoding:
     """Keep the columns for which some slope, a row per feature, is not zero."""
-    owners = [column.name for column in encoding.columns for _ in column.features]
-    moves = np.count_nonzero(slopes.reshape(len(owners), -1), axis=1)
-    return encoding.only({name for name, used in zip(owners, moves, strict=True) if used})
+    owners = encoding.owners
+    return encoding.only(set(owners[slopes.reshape(len(owners), -1).any(axis=1)]))
 
 
 def linear_scores(sample: Sample, encoding: Encoding, rule: Parameters) -> Array:

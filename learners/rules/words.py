@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from itertools import combinations, pairwise
 
@@ -74,7 +75,13 @@ def _level_points(column: Column, coef: pd.Series) -> dict[str, float]:
         (name,) = column.features
         levels = ("known", "missing") if column.flags else ("0 (no)", "1 (yes)")
         return {levels[0]: 0.0, levels[1]: coef[name] * (np.log(2) if column.log1p else 1)}
-    return {level: coef.get(f"{column.name}[{level}]", 0.0) for level in column.levels}
+    ordered = sorted(column.levels, key=_natural)
+    return {level: coef.get(f"{column.name}[{level}]", 0.0) for level in ordered}
+
+
+def _natural(level: str) -> list[str]:
+    """Return a key that puts "site 2" before "site 10"."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", level)]
 
 
 def _one_covariate(
@@ -117,9 +124,10 @@ def _points(column: Column, coef: pd.Series) -> list[str]:
         return f"{'Add' if points > 0 else 'Subtract'} {decimal(abs(points))}"
 
     if column.levels or column.binary:
-        points = {level: value for level, value in _level_points(column, coef).items() if value}
+        every = _level_points(column, coef)
+        points = {level: value for level, value in every.items() if value}
         if len(points) > _LISTED_LEVELS:
-            table = "; ".join(f"{level}: {decimal(value)}" for level, value in points.items())
+            table = "; ".join(f"{level}: {decimal(value)}" for level, value in every.items())
             return [f"Add the points for {column.name} ({table})."]
         return [
             f"{move(value)} if {column.flags or column.name} is {level}."

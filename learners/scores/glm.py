@@ -152,7 +152,7 @@ def _undetermined(null: Array, variances: Array, scale: Array, encoding: Encodin
     """Name the constant features, then the columns that are collinear."""
     if not null.size:
         return []
-    owners = np.array([column.name for column in encoding.columns for _ in column.features])
+    owners = encoding.owners
     constant = variances <= _NEGLIGIBLE
     # A categorical column's indicators sum to 1 by design, which is no deficiency of the data.
     sums = [

@@ -84,11 +84,11 @@ def round_cuts(values: Array, count: int, logged: bool = False) -> Array:
         following = distinct[np.minimum(np.searchsorted(distinct, low, "right"), len(distinct) - 1)]
         low = np.minimum(low, distinct[-2])
         spans = zip(low, np.maximum(high, following), strict=True)
-    cuts = np.unique([_roundest(float(low), float(high)) for low, high in spans])
+    cuts = np.unique([roundest(float(low), float(high)) for low, high in spans])
     return np.log1p(cuts) if logged else cuts
 
 
-def _roundest(low: float, high: float) -> float:
+def roundest(low: float, high: float) -> float:
     """Return the number with the fewest digits from ``low`` up to, but not at, ``high``."""
     if high - low == 1 and low % 1 == 0:  # The commonest case: whole numbers.
         return low + 0.0

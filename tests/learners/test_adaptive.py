@@ -1,4 +1,6 @@
 import pickle
+import re
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -37,6 +39,28 @@ def test_a_subgroup_is_found_with_its_one_covariate():
         pd.testing.assert_series_equal(copy.rule_.coef, learner.rule_.coef)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_rule_on_one_number_cuts_at_a_round_one_and_does_what_it_says(side):
+    plain = trial(lambda X: side * (X["b"] - 0.3))
+    X, target = (each.assign(b=(60 + 10 * each["b"]).round()) for each in (plain.X, plain.X_target))
+    study = itr.Study(X, plain.treatment, plain.outcome, target)
+    learner = itr.AdaptiveLearner(rule_covariates=["b"]).fit(study)
+    (step,) = learner.rule_.steps(["control", "treatment"])
+    cut = int(re.search(rf"treatment if b is {'above' if side > 0 else 'below'} (\d+),", step)[1])
+    assert abs(cut - 63) <= 2
+    np.testing.assert_array_equal(learner.predict(target), side * (target["b"] - cut) > 0)
+
+
+def test_many_tiny_models_are_fitted_as_each_is_alone():
+    rng = np.random.default_rng(0)
+    terms, y = rng.normal(size=(30, 12)), rng.normal(size=30)
+    evidence = Evidence(terms.T @ y, terms.T @ terms, rng.uniform(1, 2, 12), 2)
+    models = np.array(list(combinations(range(6), 3)))
+    together, alone = evidence.fit(models, 0.7), [evidence.fit(m[None], 0.7) for m in models]
+    np.testing.assert_allclose(together.log_weight, [each.log_weight[0] for each in alone])
+    np.testing.assert_allclose(together.mean, [each.mean[0] for each in alone])
+
+
 def test_a_curved_effect_is_modelled_as_one():
     study = trial(lambda X: 1 - X["b"] ** 2 + X["c"] * X["d"])
     assert itr.AdaptiveLearner().fit(study).evidence_["smooth"] > 0.95
@@ -55,6 +79,12 @@ def test_cost_direction_budget_constraints_and_covariates_hold():
     assert fit(rule_covariates=["c", "d"]).covariates_ == ["c"]
     signed = itr.RampClassifier(constraints=lambda coef: [coef["c"] <= 0])
     assert fit(classifier=signed).covariates_ == ["b"]
+
+
+def test_no_covariate_enters_for_its_chance_likeness_to_one_that_is_left_out():
+    studies = [trial(lambda X: X["b"] + X["c"], seed) for seed in range(5)]
+    learner = itr.AdaptiveLearner(rule_covariates=["a", "b", "d"])
+    assert [learner.fit(study).covariates_ for study in studies] == [["b"]] * 5
 
 
 def test_a_summary_as_target_moves_the_rule():
