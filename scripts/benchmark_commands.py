@@ -68,6 +68,8 @@ def fit_seconds(kind: str, *cases: str) -> list[float]:
     trial["time"], trial["status"] = np.minimum(event, lost), event <= lost
     for table in trial, target:
         table["school"] = [f"s{k}" for k in rng.permutation(len(table)) % 79]
+    lift = rng.standard_normal(79)[pd.factorize(trial["school"])[0]]
+    trial["by_school"] = trial["y"] + trial["arm"] * lift
     command = "-m transfer_itr fit trial.csv target.csv --treatment arm --outcome y --out out"
     command += f" --covariates {','.join(target.columns[:-1])}"
     with tempfile.TemporaryDirectory() as folder:
@@ -82,6 +84,7 @@ def designs() -> Iterator[Row]:
         "three arms": " --treatment three",
         "a censored outcome": " --outcome time --event status --horizon 2",
         "a covariate with 79 levels": ",school",
+        "79 levels that modify the effect": ",school --outcome by_school",
     }
     plain, *others = fit_seconds("crossing", "", *cases.values())
     for name, seconds in zip(cases, others, strict=True):

@@ -15,6 +15,7 @@ from itr_core.data.covariates import Encoding
 from itr_core.display import decimal, joined
 
 _LISTED_LEVELS = 6  # More levels than this share one step.
+_ROUNDING = 1e-7  # Of a covariate's most points: a level with fewer has only a solver's rounding.
 
 
 def linear_steps(
@@ -125,6 +126,8 @@ def _points(column: Column, coef: pd.Series) -> list[str]:
 
     if column.levels or column.binary:
         every = _level_points(column, coef)
+        least = _ROUNDING * max(map(abs, every.values()))
+        every = {level: value * (abs(value) > least) for level, value in every.items()}
         points = {level: value for level, value in every.items() if value}
         if len(points) > _LISTED_LEVELS:
             table = "; ".join(f"{level}: {decimal(value)}" for level, value in every.items())

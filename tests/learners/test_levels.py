@@ -88,7 +88,7 @@ def test_a_site_may_be_the_only_covariate():
 
 def test_a_table_of_points_lists_every_level_in_counting_order():
     levels = [f"s{k}" for k in range(1, 12)]
-    coef = {"age": 1.0} | {f"site[{level}]": k - 1.0 for k, level in enumerate(levels)}
+    coef = {"age": 1.0} | {f"site[{level}]": k - 1 + 1e-10 for k, level in enumerate(levels)}
     steps = itr.LinearRule(0, coef, levels={"site": levels}).steps(["control", "drug"])
     table = "; ".join(f"{level}: {k - 1}" for k, level in enumerate(levels))
     assert f"Add the points for site ({table})." in steps
