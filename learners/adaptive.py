@@ -27,9 +27,9 @@ from learners.scores.propensity import Propensity
 from learners.simplify import simplest_rule
 from learners.weighted import WeightedRuleLearner
 
-# What a covariate must add to the expected value, in standard errors of the average effect. The
-# prior has already shrunk that gain, so a higher price would drop many small, real modifiers.
-_PRICE = 0.01
+# What a covariate must add to the expected value, in standard errors of the average effect. It
+# is small enough to cost almost nothing where the effect varies, and it falls as the trial grows.
+_PRICE = 0.04
 # From this probability on, the smooth family is worth refitting in the augmented learner's model.
 _WORTH_REFINING = 0.3
 # Target rows for the rule, and for a fold's or a resample's; more would hardly move them.

@@ -21,8 +21,11 @@ from learners.rules.linear import LinearRule
 from learners.tree.cuts import roundest
 
 _EXPLAINED = 1e-9  # The share of the guide's variance below which a covariate adds nothing.
-_CHANCE = 2.0  # In standard errors.
-_ROUNDING = 0.5  # The share of a covariate's price that a round cut may cost.
+_CHANCE = 4.0  # The least F ratio, over the rows, of a covariate that explains the guide.
+_ROUNDING = 0.1  # The share of a covariate's price that a round cut may cost.
+# The prior has already shrunk a plain effect's slopes, so the whole price would drop many small,
+# real ones. A first rule has a noisy slope in every covariate, which the price alone must remove.
+_PLAIN = 0.25
 
 
 def simplest_rule(
@@ -43,7 +46,7 @@ def simplest_rule(
         first = find_rule(clone(finder), replace(rewards, hurried=True), random_state)
         names, scores = first.needed.names, first.decision_function(sample)
         guide = np.outer(scores, [0, 1]) if scores.ndim == 1 else scores
-    chosen = worthwhile(rewards, guide, names, price)
+    chosen = worthwhile(rewards, guide, names, price * (_PLAIN if first is None else 1))
     if first is not None and rewards.hurried and len(chosen) == len(encoding.names):
         return first
     if constrained:  # The constraints may name any covariate, so none can be taken away.
@@ -97,8 +100,7 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
 
     Covariates enter in the order in which they explain ``guide``, which is a score per row and
     arm. Each set is valued by the rule that ranks people by its least-squares fit of the guide.
-    Where no linear rule fits the rewards, any covariate helps a little on these rows, so a gain
-    must also exceed what the draw of the rows could give.
+    Where that fit is inexact any covariate improves it on these rows, so one must beat chance.
     """
     sample, weight = rewards.covariates, rewards.weight
     design = sample.design()
@@ -110,45 +112,42 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
     gram += 1e-9 * np.eye(len(gram))  # A covariate's levels are collinear.
     owners = sample.encoding.owners
     places = {name: np.flatnonzero(owners == name) for name in names}
-    least = _EXPLAINED * np.sum(weight @ (guide - level) ** 2)
+    total = np.sum(weight @ (guide - level) ** 2)
 
     def fit(chosen: list[str]) -> tuple[float, Array]:
         at, slopes = np.concatenate([places[name] for name in chosen]), np.zeros_like(cross)
         slopes[at] = solve_positive(gram[np.ix_(at, at)], cross[at])
         return float(np.sum(slopes * cross)), slopes
 
+    unexplained = total - fit(list(names))[0] if len(names) else 0.0
+    chance = _CHANCE * max(unexplained, 0.0) * (weight @ weight)
     order: list[str] = []
-    kept, held, explained = 0, _earned(rewards, np.tile(level, (len(design), 1))), 0.0
+    values, explained = [_value(rewards, np.tile(level, (len(design), 1)))], 0.0
     ceiling = rewards.values.max(axis=1).sum()
-    while len(order) < len(names) and ceiling - held.sum() > price * (len(order) + 1 - kept):
+    while len(order) < len(names) and ceiling - price * (len(order) + 1) > max(values):
         fits = {name: fit([*order, name]) for name in names if name not in order}
-        best = max(fits, key=lambda name: fits[name][0])
-        if fits[best][0] - explained <= least:
+        gains = {name: fits[name][0] - explained - chance * len(places[name]) for name in fits}
+        best = max(gains, key=gains.__getitem__)
+        if gains[best] <= _EXPLAINED * total:
             break
         order, explained = [*order, best], fits[best][0]
-        gains = _earned(rewards, level + design @ fits[best][1]) - held
-        # By chance rows would gain as they lose, so the losses measure what chance can give.
-        chance = _CHANCE * np.sqrt(2 * np.sum(np.minimum(gains, 0) ** 2))
-        if gains.sum() > max(price * (len(order) - kept), chance):
-            kept, held = len(order), held + gains
-    return order[:kept]
+        values.append(_value(rewards, level + design @ fits[best][1]) - price * len(order))
+    return order[: int(np.argmax(values))]
 
 
-def _earned(rewards: Rewards, scores: Array) -> Array:
-    """Return what each row earns by its scores, at the best threshold within the budget."""
-    rows = np.arange(len(scores))
+def _value(rewards: Rewards, scores: Array) -> float:
+    """Return the value of treating the highest scores, at the best threshold within the budget."""
     if scores.shape[1] > 2:
         if (budget := rewards.budget) is not None:
             scores = scores - budget.prices * least_price(
                 scores, replace(budget, weight=rewards.weight)
             )
-        return rewards.values[rows, scores.argmax(axis=1)]
+        return rewards.total(scores.argmax(axis=1))
     score = scores[:, 1] - scores[:, 0]
     order = np.argsort(-score)
     ends = np.r_[np.diff(score[order]) < -1e-9 * np.abs(score).max(), True]  # Ties go together.
     if rewards.budget is not None:
         ends &= np.cumsum(rewards.weight[order]) <= rewards.budget.share + 1e-12
-    totals = np.r_[0, np.where(ends, np.cumsum(rewards.benefit[order]), -np.inf)]
-    arms = np.zeros(len(rows), dtype=int)
-    arms[order[: np.argmax(totals)]] = 1
-    return rewards.values[rows, arms]
+    return float(
+        rewards.values[:, 0].sum() + np.cumsum(rewards.benefit[order])[ends].max(initial=0)
+    )
