@@ -124,9 +124,8 @@ def _solve_each(inner: Array, score: Array) -> tuple[Array, Array]:
     inner[np.arange(size), np.arange(size)] += 1
     if count < size:
         stacked = inner.transpose(2, 0, 1)
-        return np.linalg.solve(stacked, score.T[:, :, None])[:, :, 0].T, np.linalg.slogdet(stacked)[
-            1
-        ]
+        solved = np.linalg.solve(stacked, score.T[:, :, None])[:, :, 0].T
+        return solved, np.linalg.slogdet(stacked)[1]
     # For thousands of tiny systems, eliminating in all at once beats a LAPACK call for each.
     solved = score.copy()
     for k in range(size - 1):
