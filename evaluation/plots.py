@@ -110,7 +110,7 @@ def plot_weights(fitted: object) -> Figure:
     counts = np.unique(np.r_[0, np.geomspace(1, n, 500).round()]).astype(int)
     figure, (left, right) = panels(7, 2.8, 1, 2)
     left.hist(weights * n, 30, range=(0, max(2, weights[0] * n)), color=BLUE, log=True)
-    left.yaxis.set_major_formatter(lambda count, _: f"{count:,.0f}" if count >= 1 else "")
+    left.yaxis.set_major_formatter("{x:,.0f}")
     left.minorticks_off()
     left.set(xlabel="Weight, relative to equal weights", ylabel="Trial rows")
     right.plot([0, n], [0, 100], "--", color=GREY, label="equal weights")
