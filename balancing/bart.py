@@ -55,7 +55,7 @@ class BartWeights(BaseWeighting):
         self.random_state = random_state
 
     def _solve(self, samples: Samples, gaps: Gaps) -> Array:
-        target, survey = samples.target_rows("BartWeights")
+        target, survey = samples.one_by_one().target_rows("BartWeights")
         if np.ptp(survey) or samples.trial_weight is not None:
             raise OptionError(
                 "BartWeights cannot take survey weights or trial weights. Use EntropyBalancing."

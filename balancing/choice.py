@@ -6,6 +6,9 @@ from sklearn.base import clone
 
 from balancing.entropy import EntropyBalancing
 from itr_core.data.samples import Samples
+from itr_core.errors import SolverWarning, warn
+from itr_core.estimators import fast_clone
+from itr_core.message import option
 from itr_core.parallel import attempt
 
 # With one far covariate, balancing the others costs few effective rows and removes their bias.
@@ -17,8 +20,16 @@ def relaxed_if_cheap(weighting: EntropyBalancing, samples: Samples) -> EntropyBa
     """Return the weighting with ``"per_term"``, if a term needs that and it costs few rows."""
 
     def fitted(tolerance: str) -> EntropyBalancing | None:
-        quick = clone(weighting).set_params(tolerance=tolerance)
-        return attempt(quick.fit, samples.in_a_hurry()).value
+        found = attempt(fast_clone(weighting, samples).set_params(tolerance=tolerance).fit, samples)
+        if found.error:
+            warn(
+                "The weights with "
+                + option("tolerance", tolerance)
+                + " could not be compared with the others. "
+                + found.error,
+                SolverWarning,
+            )
+        return found.value
 
     relaxed = fitted("per_term")
     if relaxed is None or isinstance(relaxed.tolerance_, float):

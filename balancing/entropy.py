@@ -32,7 +32,7 @@ from itr_core.errors import (
 )
 from itr_core.message import option
 from itr_core.solving.constraints import Constraints, constraint_functions
-from itr_core.solving.solvers import Solver
+from itr_core.solving.solvers import Solver, fast_options
 
 MAX_CONE_ROWS = 20_000
 _UNBALANCED = 0.1 + 1e-6  # The customary limit of a standardized difference.
@@ -60,7 +60,8 @@ class EntropyBalancing(BaseWeighting):
         Balance raw powers of each covariate up to this one.
     solver : str, default "auto"
         A CVXPY solver's name, ``"newton"``, or ``"auto"``: CVXPY for the weights returned, and
-        Newton for tuning, resampling and trials of over 20,000 rows.
+        Newton for tuning and for trials of over 20,000 rows. ``"fast"`` takes Newton wherever the
+        program allows it, and stands in for ``"auto"`` in splits and resamples.
     constraints : callable or list of callable, optional
         ``lambda w, X: [w <= 0.05]``, with ``w`` a CVXPY expression and ``X`` the covariates of
         the current fit. `MaxWeight` and `MinEffectiveSize` are ready-made.
@@ -76,6 +77,7 @@ class EntropyBalancing(BaseWeighting):
         Positive weights to stay close to, or a function of the covariates that gives them.
     grid : sequence of float, optional
         The tolerances that ``"auto"`` tries; by default 0 and 0.001, 0.002, 0.005, ..., 1.
+        If it is given, ``"per_term"`` rounds each term's tolerance up to one of its values.
     solver_options : mapping, optional
         Passed to the named CVXPY solver.
     random_state : int, Generator or None, default 0
@@ -159,6 +161,10 @@ class EntropyBalancing(BaseWeighting):
         with recording(mute=True):  # Its warnings are about weights that the caller never gets.
             return tuned.fit(X, X_target, target_weight=target_weight).path_
 
+    def fast_options(self, samples: Samples) -> dict[str, str]:
+        """Return the options that speed up one of many fits."""
+        return fast_options(self.solver)
+
     def _spec(self) -> TermSpec:
         if callable(self.terms) and self.moments != 2:
             raise OptionError("moments= does not apply when terms= is a function. Remove one.")
@@ -177,13 +183,8 @@ class EntropyBalancing(BaseWeighting):
             "tolerance", self.tolerance, ["auto", "per_term"]
         )
         if tuned == "per_term" and needs_relaxing(program):
-            if self.grid is not None:
-                warn(
-                    "grid= was not used: some terms cannot be balanced, so tolerance='per_term' "
-                    "chose a tolerance for each. Use tolerance='auto' to keep to the grid.",
-                    InputWarning,
-                )
-            tolerance = relaxed_tolerances(program, search, generator(self.random_state))
+            grid = None if self.grid is None else self._grid()
+            tolerance = relaxed_tolerances(program, search, generator(self.random_state), grid)
             per_term = True
             solution = program.solve(tolerance, newton)
         elif tuned:
@@ -202,7 +203,7 @@ class EntropyBalancing(BaseWeighting):
         return solution.weights
 
     def _program(self, samples: Samples, gaps: Gaps) -> WeightProgram:
-        solver = Solver.read(self.solver, self.solver_options, samples.hurried)
+        solver = Solver.read(self.solver, self.solver_options)
         functions = constraint_functions(self.constraints)
         if not callable(self.dispersion):
             check_choice("dispersion", self.dispersion, ["entropy", "variance"])

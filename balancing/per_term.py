@@ -11,6 +11,7 @@ from balancing.feasibility import MARGIN
 from balancing.program import WeightProgram
 from balancing.tuning import bootstrap_imbalance
 from itr_core.checks import Array
+from itr_core.errors import InputWarning, listing, warn
 
 HELD = 0.02  # The tolerance of the other terms. Half of it must be feasible, to leave some room.
 TIGHT = 0.05  # If every term can come this close, none needs relaxing.
@@ -25,8 +26,10 @@ def needs_relaxing(program: WeightProgram) -> bool:
     return program.shortfall(tight).amount > MARGIN
 
 
-def relaxed_tolerances(program: WeightProgram, newton: bool, rng: np.random.Generator) -> Array:
-    """Return a tolerance per term.
+def relaxed_tolerances(
+    program: WeightProgram, newton: bool, rng: np.random.Generator, grid: Sequence[float] | None
+) -> Array:
+    """Return a tolerance per term, from any sorted ``grid`` as far as that reaches.
 
     Linear programs pick the covariates to set free, each time the one that binds most. Their
     terms then keep a common fraction of the imbalance that the other terms' weights leave. As in
@@ -59,10 +62,24 @@ def relaxed_tolerances(program: WeightProgram, newton: bool, rng: np.random.Gene
     tolerances: list[Array] = []
     weights: list[Array] = []
     for fraction in _FRACTIONS:
-        tolerance = HELD + fraction * left
+        tolerance = _rounded_up(HELD + fraction * left, grid)
         found = program.try_newton(tolerance) if newton else None
         if found is None and weights and (newton or program.shortfall(tolerance).amount > 0):
             break
         tolerances.append(tolerance)
         weights.append((found or program.solve_feasible(tolerance)).weights)
-    return tolerances[int(np.argmin(bootstrap_imbalance(gaps.matrix, weights, rng)))]
+    best = tolerances[int(np.argmin(bootstrap_imbalance(gaps.matrix, weights, rng)))]
+    if grid is not None and (beyond := best > grid[-1]).any():
+        warn(
+            f"grid= was not used for {listing(np.array(gaps.names)[beyond].tolist())}: it ends at "
+            f"{grid[-1]:g}, and their tolerances reach {best.max():.3g}. Extend it that far.",
+            InputWarning,
+        )
+    return best
+
+
+def _rounded_up(tolerance: Array, grid: Sequence[float] | None) -> Array:
+    if grid is None:
+        return tolerance
+    place = np.minimum(np.searchsorted(grid, tolerance), len(grid) - 1)
+    return np.maximum(np.array(grid)[place], tolerance)

@@ -41,6 +41,13 @@ class Weighting(Protocol):
         """Find the weights from the covariates of the trial and of the target."""
 
 
+def or_default(weighting: Weighting | None, samples: Samples) -> Weighting:
+    """Read ``None`` as `EntropyBalancing`. A trial that is its own target is in balance already."""
+    if weighting is not None:
+        return weighting
+    return UniformWeights() if samples.own_target else EntropyBalancing()
+
+
 @dataclass(frozen=True)
 class Weights:
     """A fitted weighting of any kind, the data that it saw, and its weights, summing to 1."""
@@ -52,8 +59,7 @@ class Weights:
     @classmethod
     def fit(cls, weighting: Weighting | None, samples: Samples) -> Weights:
         """Fit a clone of a weighting; the default is `EntropyBalancing`."""
-        if weighting is None:  # A trial that is its own target is in balance as it stands.
-            weighting = UniformWeights() if samples.own_target else EntropyBalancing()
+        weighting = or_default(weighting, samples)
         if isinstance(weighting, type) or not hasattr(weighting, "fit"):
             raise OptionError(
                 f"weighting must be an estimator such as EntropyBalancing(); got {weighting!r}. "
@@ -86,7 +92,7 @@ class Weights:
         trial, target = _call(source, "influence", self.samples, effect)
         if isinstance(trial, pd.Series) or isinstance(target, pd.Series):
             trial = aligned(trial, self.samples.X, "The trial's influence")
-            target = aligned(target, self.samples.X_target, "The target's influence")
+            target = aligned(target, self.samples.target_table, "The target's influence")
         trial = read_numbers(trial, len(self.values), "The trial's influence")
         if np.ndim(target):
             target = read_numbers(target, self.samples.n_target, "The target's influence")
@@ -101,4 +107,4 @@ def _call(estimator: object, method: str, samples: Samples, *first: Array) -> An
     if samples.trial_weight is not None:
         keywords["trial_weight"] = samples.trial_weight
     check_takes(function, keywords)
-    return function(*first, samples.X, samples.X_target, **keywords)
+    return function(*first, samples.X, samples.target_table, **keywords)

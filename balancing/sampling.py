@@ -45,7 +45,7 @@ class _SamplingModel(BaseWeighting):
         size, n = check_number(option("population_size"), self.population_size), len(samples.trial)
         rows = samples.n_target
         # A split shrinks the population with the trial, whatever it keeps of the target.
-        if size <= n or (size < rows and not samples.hurried):
+        if size <= n or getattr(self.population_size, "whole", size) < rows:
             raise SamplingModelError(
                 _size(size) + f" is too small: the population holds the trial's {n} "
                 f"rows and the target's {rows}. Give the size of the whole population."

@@ -110,7 +110,12 @@ class BaseWeighting(BaseEstimator):
         -------
         pair of ndarray
         """
-        return self._influence(as_samples(X, X_target, target_weight), effect)
+        samples = as_samples(X, X_target, target_weight)
+        found = self._influence(samples, effect)
+        if samples is X or not np.ndim(found.target):
+            return found
+        rows = np.arange(samples.n_target)
+        return found._replace(target=samples.per_given_row(np.asarray(found.target), rows, 0.0))
 
     def _influence(self, samples: Samples, effect: Array) -> Influence:
         """Known weights are only normalized; estimated ones also react to each row."""

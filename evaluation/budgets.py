@@ -13,21 +13,23 @@ from scipy.special import stdtr
 from sklearn.base import clone
 
 from balancing.protocol import Weighting
-from evaluation.crossfit import Folds, Learn, cross_fit_rules, each_fold
+from evaluation.crossfit import Folds, Learn, cross_fit_rules
 from evaluation.intervals import LEVEL, gain_interval
 from evaluation.plots import BLUE, GREY, panels, plain
 from evaluation.policy import Policy
-from evaluation.refits import check_learner, refit
+from evaluation.refits import check_learner, refit, relay_warnings
+from evaluation.rivals import Rival, simple_policies, within_budget
 from evaluation.rules import AnyRule, common_goal, common_propensity, scoring_weights
 from evaluation.scoring import Scorer
-from evaluation.verdict import rivals_of
 from itr_core.checks import Array, RandomState, called_on, check_number, read_numbers
 from itr_core.data.study import Study
 from itr_core.display import Summarized, Summary
 from itr_core.errors import OptionError, ResamplingWarning, messages, recording, warn
 from itr_core.estimators import clone_for, is_native
-from itr_core.parallel import attempt
+from itr_core.parallel import attempt, run_tasks
+from learners.allowed import Allowed, SimpleRule
 from learners.base import AnyLearner
+from learners.ramp.classifier import RampClassifier
 from learners.scores.nuisance import Nuisance
 from learners.weighted import WeightedRuleLearner
 
@@ -47,12 +49,15 @@ class BudgetCurve(Summarized):
         Per budget: what the rule ``spent``; its held-out ``gain`` over spending nothing, with
         ``std_error``, ``low`` and ``high``; and the gain of spending it all at ``random``.
     p_value : float
-        One-sided, for the claim that the rules pick people no better than chance.
+        One-sided, for the claim that the rules pick people no better than chance. NaN if no fold
+        could be tested.
     in_shares : bool
         Whether a budget is a share of the target, or else a mean cost.
     outcome : str
         What the gain is in.
     warnings : list of str
+    untested : tuple of str
+        For each fold that the test could not use, why the earlier folds gave no rule.
     """
 
     table: pd.DataFrame
@@ -61,13 +66,19 @@ class BudgetCurve(Summarized):
     outcome: str
     warnings: list[str]
     _percent: bool = False
+    untested: tuple[str, ...] = ()
 
     @property
     def text(self) -> str:
         """The test's conclusion."""
+        if np.isnan(self.p_value):
+            return "The choice of whom to treat could not be tested. " + self.untested[0]
         p = "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.2g}"
         shown = "shown" if self.p_value < 1 - LEVEL else "not shown"
-        return f"Choosing whom to treat is {shown} to beat chance (one-sided {p})."
+        text = f"Choosing whom to treat is {shown} to beat chance (one-sided {p})."
+        if self.untested:
+            text += f" The test lacks {len(self.untested)} fold(s), for which no rule was learned."
+        return text
 
     def summary(self) -> Summary:
         """Return the curve, for a terminal or a notebook."""
@@ -135,8 +146,15 @@ def budget_curve(
         folds = Folds.draw(study, n_folds, random_state)
         nuisance = Nuisance(common_propensity([learner], None), "ridge", 5, folds.seed)
         scorer = Scorer.fit(study, scoring_weights([learner], weighting), nuisance, "augmented")
-        curve = curve_of(learner, scorer, folds, budgets, n_jobs).curve
+        simple = _allowed(learner, study).simple_rules
+        curve = curve_of(learner, simple, scorer, folds, budgets, n_jobs).curve
         return replace(curve, warnings=messages(heard))
+
+
+def _allowed(learner: AnyLearner, study: Study) -> Allowed:
+    if isinstance(learner, WeightedRuleLearner):
+        return learner.allowed(study)
+    return Allowed(study, RampClassifier(), study.trial.encoding)
 
 
 def default_budgets(study: Study) -> list[float]:
@@ -154,6 +172,7 @@ class CurveFit(NamedTuple):
 
 def curve_of(
     learner: AnyLearner,
+    simple_rules: Sequence[SimpleRule],
     scorer: Scorer,
     folds: Folds,
     budgets: Sequence[float] | None,
@@ -170,25 +189,32 @@ def curve_of(
     with recording(mute=True):  # Its warnings are those of the user's own fit.
         given = [Policy.of(rule, study, form) for rule in learn(study.rows(np.arange(len(study))))]
     scorer, policies = cross_fit_rules(learn, given, scorer, folds, form, n_jobs)
-    nothing, rows = given[0].everyone(int(np.argmin(study.prices))), {least: [least, 0, 0, 0, 0, 0]}
+    simple = simple_policies(scorer, simple_rules, form)
+    nothing = min(simple, key=lambda rival: rival.shares @ study.prices)
+    floor = max(round(float(nothing.shares @ study.prices), 12), least)
+    rows = {floor: [floor, 0, 0, 0, 0, 0]}
     for budget, whole, policy in zip(grid, given, policies, strict=True):
-        rivals = [
-            rival.policy
-            for rival in rivals_of(study, whole, budget)
-            if study.prices[rival.arm] > least
-        ]
-        at_random = max(study.goal.sign * scorer.value(each.minus(nothing)) for each in rivals)
+        gain = gain_interval(scorer.estimate(policy) - nothing.estimate)
         spent = scorer.mean_of(whole) @ study.prices
-        rows[budget] = [spent, *gain_interval(scorer, policy, nothing, LEVEL), at_random]
+        rows[budget] = [spent, *gain, _best_at_random(simple, nothing, budget)]
     columns = ["spent", "gain", "std_error", "low", "high", "random"]
     table = pd.DataFrame.from_dict(rows, "index", float, columns).rename_axis("budget")
     # Neighbouring budgets rank people alike, so every other one tests as well, in half the time.
     tested = [budget for budget in grid if budget < most][::2] or grid
-    p_value = _sequential_test(partial(_rules, clone(learner), tested), scorer, folds, n_jobs)
+    test = _sequential_test(partial(_rules, clone(learner), tested), scorer, folds, n_jobs)
     in_shares = set(study.prices) == {0, 1}
     measured = study.measured
-    curve = BudgetCurve(table, p_value, in_shares, measured.words, [], measured.is_share)
+    curve = BudgetCurve(
+        table, test.p_value, in_shares, measured.words, [], measured.is_share, test.untested
+    )
     return CurveFit(curve, scorer, dict(zip(grid, policies, strict=True)))
+
+
+def _best_at_random(simple: Sequence[Rival], nothing: Rival, budget: float) -> float:
+    """Return the gain of the best lottery that spends something."""
+    sign = nothing.estimate.study.goal.sign
+    spending = [rival for rival in within_budget(simple, budget) if rival is not nothing]
+    return max((sign * (r.estimate.value - nothing.estimate.value) for r in spending), default=0.0)
 
 
 def _rules(learner: AnyLearner, budgets: Sequence[float], part: Study) -> Sequence[AnyRule]:
@@ -204,7 +230,7 @@ def _rules(learner: AnyLearner, budgets: Sequence[float], part: Study) -> Sequen
             "score of two arms to rank people by. Use RampClassifier or PolicyTree as the finder."
         )
     fitted, weight = refit(learner, part), part.target_rows().weight
-    scores = _scores(fitted, part.X_target)
+    scores = _scores(fitted, part.target_table)
     order = np.argsort(-scores)
     fitting = np.searchsorted(np.cumsum(weight[order]), np.array(budgets) + 1e-12, side="right")
     return [partial(_above, fitted, max(cut, 0)) for cut in np.r_[scores[order], 0][fitting]]
@@ -218,38 +244,43 @@ def _above(fitted: Any, cut: float, X: Any) -> Array:
     return (_scores(fitted, X) > cut).astype(int)
 
 
-def _sequential_test(learn: Learn, scorer: Scorer, folds: Folds, n_jobs: int | None) -> float:
+class _Test(NamedTuple):
+    p_value: float
+    untested: tuple[str, ...]
+
+
+def _sequential_test(learn: Learn, scorer: Scorer, folds: Folds, n_jobs: int | None) -> _Test:
     """Test the rules' mean gain over giving the same arms, as often, at random.
 
-    No fold's rules have seen it or a later fold, so the folds' scores are uncorrelated.
+    No fold's rules have seen it or a later fold, so the folds' scores are uncorrelated. For the
+    same reason the test stays valid where the first few folds are too small to learn from.
     """
     study, held_out = scorer.study, folds.held_out
     leaning = np.zeros((len(study), len(study.arms)))
-    found = each_fold(partial(_later_fold, learn, study, held_out), range(1, len(held_out)), n_jobs)
-    for rows, choices in zip(held_out[1:], found, strict=True):
-        leaning[rows] = choices - np.average(
-            choices, axis=0, weights=scorer.weights.values[rows] + 1e-300
-        )
-    if np.abs(leaning).max() < 1e-9:
-        return 1.0
-    on_trial, policy = replace(scorer, predicted=None), Policy(leaning, leaning[:0])
-    spread = on_trial.spread(policy)
-    return float(
-        stdtr(
-            min(spread.degrees, 1e9), -study.goal.sign * on_trial.value(policy) / spread.std_error
-        )
-    )
+    work = partial(attempt, partial(_later_fold, learn, study, held_out))
+    found = run_tasks(work, range(1, len(held_out)), n_jobs, "Test against chance")
+    relay_warnings([each.warnings for each in found], "folds of the test against chance")
+    for k, (rows, each) in enumerate(zip(held_out[1:], found, strict=True), 1):
+        if each.value is None:
+            warn(
+                f"The test against chance could not learn from the first {k} of {len(held_out)} "
+                "folds, so it leaves the next one out, and has less power. " + str(each.error),
+                ResamplingWarning,
+            )
+        else:
+            weight = scorer.weights.values[rows] + 1e-300
+            leaning[rows] = each.value - np.average(each.value, axis=0, weights=weight)
+    untested = tuple(each.error for each in found if each.error)
+    if len(untested) == len(found):
+        return _Test(np.nan, untested)
+    if np.abs(leaning).max() < 1e-9:  # The rules chose no one over anyone else.
+        return _Test(1.0, untested)
+    gain = replace(scorer, predicted=None).estimate(Policy(leaning, leaning[:0]))
+    statistic = study.goal.sign * gain.value / gain.spread.std_error
+    return _Test(float(stdtr(min(gain.spread.degrees, 1e9), -statistic)), untested)
 
 
 def _later_fold(learn: Learn, study: Study, held_out: Sequence[Array], k: int) -> Array:
     """Return how often the earlier folds' rules give each row of a fold each arm."""
-    test = study.rows(held_out[k])
-    rules = attempt(learn, study.rows(np.any(held_out[:k], axis=0)))
-    if rules.value is None:
-        warn(
-            f"The test against chance could not learn from the first {k} of {len(held_out)} folds, "
-            f"so it leaves the next one out. It stays valid, with less power. {rules.error}",
-            ResamplingWarning,
-        )
-        return np.zeros((len(test), len(study.arms)))
-    return np.mean([Policy.of(rule, test, "paper").trial for rule in rules.value], axis=0)
+    test, rules = study.rows(held_out[k]), learn(study.rows(np.any(held_out[:k], axis=0)))
+    return np.mean([Policy.of(rule, test, "paper").trial for rule in rules], axis=0)

@@ -9,10 +9,11 @@ import pandas as pd
 
 from balancing.entropy import EntropyBalancing
 from evaluation.plots import BLUE, RED, panels
+from itr_core.data.people import People
 from itr_core.data.region import Region
-from itr_core.data.samples import People
 from itr_core.data.study import Study
 from itr_core.data.terms import first_moments
+from itr_core.errors import ResamplingWarning, warn
 from itr_core.parallel import attempt
 
 if TYPE_CHECKING:
@@ -51,10 +52,16 @@ def coverage_path(study: Study) -> pd.DataFrame:
             if quantile is None
             else whole.within(region.at(quantile, People(whole.trial, whole.base)))
         )
-        return part.covered_share, EntropyBalancing().fit(part.in_a_hurry()).effective_sample_size_
+        return part.covered_share, EntropyBalancing(solver="fast").fit(part).effective_sample_size_
 
-    rows = {q: attempt(figures, q).value for q in (None, *sorted({*_QUANTILES, region.quantile}))}
-    kept = [(q, *row, q == region.quantile) for q, row in rows.items() if row]
+    kept = []
+    for quantile in (None, *sorted({*_QUANTILES, region.quantile})):
+        found = attempt(figures, quantile)
+        if found.value:
+            kept.append((quantile, *found.value, quantile == region.quantile))
+        else:
+            edge = "the whole target" if quantile is None else f"the quantile {quantile:g}"
+            warn(f"The coverage plot has no point for {edge}. {found.error}", ResamplingWarning)
     return pd.DataFrame(kept, columns=["quantile", "share", "effective_size", "chosen"])
 
 

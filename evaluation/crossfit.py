@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
@@ -48,12 +49,20 @@ class Folds(NamedTuple):
 
     @classmethod
     def draw(cls, study: Study, n_folds: int, random_state: RandomState) -> Folds:
-        """Deal the trial into folds."""
+        """Deal the trial into folds, as the named methods' published numbers have it."""
         if check_count("n_folds", n_folds, 2) > len(study):
             raise ValueError(f"Too few rows: {len(study)} cannot fill n_folds={n_folds}.")
         rng = generator(random_state)
         folds = study.folds(n_folds, rng)
         return cls([folds == fold for fold in range(n_folds)], int(rng.integers(2**31)))
+
+    @classmethod
+    def of_blocks(cls, study: Study, most: int, random_state: RandomState) -> Folds:
+        """Deal up to ``most`` folds that keep pairs whole, and ignore the order of the arms."""
+        rng, design = generator(random_state), study.design.by_blocks(len(study.arms), most)
+        count = min(most, design.n_clusters or len(study))
+        folds = design.folds(pd.factorize(study.arm)[0], count, rng)
+        return cls([folds == fold for fold in range(count)], int(rng.integers(2**31)))
 
     def method(self, form: str) -> str:
         """Name the estimator."""
@@ -127,23 +136,31 @@ def cross_fit_value(
         scorer = Scorer.fit(study, scoring_weights([learner], weighting), nuisance, form)
         with recording(mute=True):  # Its warnings are those of the user's own fit.
             fitted = refit(learner, study.rows(np.arange(len(study))))
-        scorer, rule = cross_fit(fitted, scorer, folds, form, n_jobs)
+        given = Policy.of(fitted, study, form)
+        # One arm for all is worth that arm's value, whatever smaller trials would have given.
+        varies = given.only_arm is None
+        scorer, rule = cross_fit(fitted if varies else None, given, scorer, folds, form, n_jobs)
         warn_if_trained_on(baseline, "baseline", study)
-        fixed = (
-            {}
-            if baseline is None
-            else {"baseline": Policy.of(by_position(baseline, X, study), study, form)}
-        )
-        return conclude(scorer, rule, fixed, level, folds.method(form), heard)
+        fixed = {}
+        if baseline is not None:
+            policy = Policy.of(by_position(baseline, X, study), study, form)
+            fixed["baseline"] = scorer.estimate(policy)
+        return conclude(scorer, scorer.estimate(rule), fixed, level, folds.method(form), heard)
 
 
 def cross_fit(
-    fitted: AnyLearner, scorer: Scorer, folds: Folds, form: str, n_jobs: int | None
+    learner: AnyLearner | None,
+    given: Policy,
+    scorer: Scorer,
+    folds: Folds,
+    form: str,
+    n_jobs: int | None,
 ) -> tuple[Scorer, Policy]:
-    """Return a scorer with out-of-fold residuals, and the policy that values a fitted learner."""
-    given = Policy.of(fitted, scorer.study, form)
-    # One arm for all is worth that arm's value, whatever smaller trials would have given.
-    learn = partial(_one_rule, clone(fitted)) if given.only_arm is None else None
+    """Return a scorer with out-of-fold residuals, and the policy that values the rule ``given``.
+
+    Without a ``learner`` to refit, that is the rule itself.
+    """
+    learn = None if learner is None else partial(_one_rule, clone(learner))
     scorer, (policy,) = cross_fit_rules(learn, [given], scorer, folds, form, n_jobs)
     return scorer, policy
 
@@ -171,7 +188,7 @@ def cross_fit_rules(
         predictions[rows] = fit.model.predict(design[rows])
     scorer = replace(scorer, outcome=OutcomeFit(scorer.outcome.models, predictions), held_out=True)
     if scorer.predicted is not None:
-        target, weight = study.target_rows()
+        target = study.target_rows().covariates
         predicted = np.array([fit.model.predict(target.design()) for fit in fits])
         scorer = replace(scorer, predicted=predicted.mean(axis=0))
     if learn is None:
@@ -181,12 +198,11 @@ def cross_fit_rules(
         decisions, targets = whole.trial.copy(), np.array([fit.policies[k].target for fit in fits])
         for fit, rows in zip(fits, folds.held_out, strict=True):
             decisions[rows] = fit.policies[k].trial[rows]
-        values = np.array([scorer.value(fit.policies[k]) for fit in fits])
-        sway = (values - values.mean()) * np.sqrt(1 - 1 / len(fits))
-        policy = Policy(decisions, targets.mean(axis=0), drift=whole.trial - decisions, sway=sway)
+        own = tuple(fit.policies[k] for fit in fits)
+        policy = Policy(decisions, targets.mean(axis=0), final=whole.trial, folds=own)
         if scorer.predicted is not None:  # Each fold's rule goes with that fold's outcome model.
             paired = np.mean(predicted * (targets - policy.target), axis=0).sum(axis=1)
-            policy = replace(policy, offset=weight @ paired)
+            policy = replace(policy, pairing=paired)
         policies.append(policy)
     return scorer, policies
 

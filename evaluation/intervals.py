@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import betaincinv, stdtrit
 
 from balancing.diagnostics import effective_sample_size
-from evaluation.policy import Policy
-from evaluation.scoring import Scorer, Spread
+from evaluation.estimate import Estimate
+from evaluation.variance import Spread
 from itr_core.checks import Array
 from itr_core.data.study import Study
 from itr_core.errors import EffectiveSizeWarning, InputWarning, warn
@@ -19,7 +19,7 @@ FEW_EVENTS = 10  # Below this many in an arm, the normal approximation fails eve
 _FEW_FOR_A_RISK = 20  # A single risk is more skewed than a difference, and needs more.
 
 
-class Estimate(NamedTuple):
+class Interval(NamedTuple):
     """An estimate, its standard error, and its confidence interval."""
 
     value: float
@@ -28,22 +28,47 @@ class Estimate(NamedTuple):
     high: float
 
 
-def value_interval(scorer: Scorer, policy: Policy, level: float) -> Estimate:
-    """Estimate a policy's value.
+def value_interval(estimate: Estimate, level: float = LEVEL, contenders: int = 1) -> Interval:
+    """Return the interval of a policy's value; it was picked as the best of ``contenders``."""
+    plain = _value_interval(estimate, level)
+    wide = _value_interval(estimate, _after_choice(level, contenders)) if contenders > 2 else plain
+    lower = estimate.study.goal.lower_is_better
+    return plain._replace(high=wide.high) if lower else plain._replace(low=wide.low)
 
-    For a risk with few events, the t interval is joined with the exact binomial one on the
-    effective number of rows (after Korn and Graubard), and kept inside 0 to 1.
-    """
-    plain = t_interval(scorer.value(policy), scorer.spread(policy), level)
-    if not scorer.study.measured.is_share:
+
+def gain_interval(difference: Estimate, level: float = LEVEL, contenders: int = 1) -> Interval:
+    """Return how much better one policy is than another, given the difference of their values."""
+    plain = _gain_interval(difference, level)
+    if contenders <= 2:
         return plain
-    followed, charge = scorer.followed(policy.trial), scorer.charge(policy)
-    size = effective_sample_size(followed) if followed.any() else 0.0
-    risk = min(max(plain.value - charge, 0.0), 1.0)
-    low, high = plain.low - charge, plain.high - charge
+    return plain._replace(low=_gain_interval(difference, _after_choice(level, contenders)).low)
+
+
+def _after_choice(level: float, contenders: int) -> float:
+    """Return the level for the side on which a winner is flattered.
+
+    Any contender might have won by luck, so each gets an equal part of the error. A winner is
+    seldom unlucky, which frees the other tail's part; so two contenders need no allowance.
+    """
+    return 1 - 2 * (1 - level) / contenders
+
+
+def _value_interval(estimate: Estimate, level: float) -> Interval:
+    """Return the t interval, unless it is of a risk with few events.
+
+    That is joined with the exact binomial one on the effective number of rows (after Korn and
+    Graubard), and kept inside 0 to 1.
+    """
+    plain = t_interval(estimate.value, estimate.spread, level)
+    if not estimate.study.measured.is_share:
+        return plain
+    weight, cost = np.asarray(estimate.terms.residual_weight), estimate.cost
+    size = effective_sample_size(weight) if weight.any() else 0.0
+    risk = min(max(plain.value - cost, 0.0), 1.0)
+    low, high = plain.low - cost, plain.high - cost
     if size * min(risk, 1 - risk) >= _FEW_FOR_A_RISK and low >= 0 and high <= 1:
         return plain
-    if abs(risk + charge - plain.value) > 1e-4:
+    if abs(risk + cost - plain.value) > 1e-4:
         warn(
             "An estimated risk fell outside 0 to 1, as it can with few events, and is reported at "
             "the nearer end. Rely on its interval.",
@@ -52,45 +77,42 @@ def value_interval(scorer: Scorer, policy: Policy, level: float) -> Estimate:
     events, tail = size * risk, (1 - level) / 2
     low = min(low, betaincinv(events, size - events + 1, tail) if events > 0 else 0.0)
     high = max(high, betaincinv(events + 1, size - events, 1 - tail) if events < size else 1.0)
-    return Estimate(
-        risk + charge,
-        plain.std_error,
-        max(float(low), 0.0) + charge,
-        min(float(high), 1.0) + charge,
+    return Interval(
+        risk + cost, plain.std_error, max(float(low), 0.0) + cost, min(float(high), 1.0) + cost
     )
 
 
-def gain_interval(scorer: Scorer, policy: Policy, other: Policy, level: float) -> Estimate:
-    """Estimate how much better one policy is than another.
+def _gain_interval(difference: Estimate, level: float) -> Interval:
+    """Compare the rows that followed the one policy with those that followed the other.
 
-    The gain compares the rows that followed the one with those that followed the other. If
-    either has few events, each gets one more row with an event and one without (after Agresti
+    If either has few events, each gets one more row with an event and one without (after Agresti
     and Caffo), and that interval is joined with the plain one.
     """
-    difference, sign = policy.minus(other), scorer.study.goal.sign
-    value, spread = scorer.value(difference), scorer.spread(difference)
-    plain = t_interval(sign * value, spread, level)
-    followed = scorer.followed(difference.trial)
-    if not (scorer.study.measured.is_share and followed.any()):
+    study, value, spread = difference.study, difference.value, difference.spread
+    plain = t_interval(study.goal.sign * value, spread, level)
+    weight = np.asarray(difference.terms.residual_weight)
+    if not (study.measured.is_share and weight.any()):
         return plain
-    sides = [_side(part, followed, scorer.study.outcome) for part in (followed > 0, followed < 0)]
+    sides = [_side(part, weight, study.outcome) for part in (weight > 0, weight < 0)]
     if min(side.events for side in sides) >= FEW_EVENTS:
         return plain
     value += sides[0].shift - sides[1].shift
     error = np.sqrt(spread.std_error**2 + sides[0].variance + sides[1].variance)
-    padded = t_interval(sign * value, Spread(float(error), np.inf), level)
-    charge = sign * scorer.charge(difference)
+    padded = t_interval(study.goal.sign * value, Spread(float(error), np.inf), level)
+    cost = study.goal.sign * difference.cost
     low, high = min(plain.low, padded.low), max(plain.high, padded.high)
-    return plain._replace(low=max(low, charge - 1), high=min(high, charge + 1))
+    return plain._replace(low=max(low, cost - 1), high=min(high, cost + 1))
 
 
-def effect_interval(scorer: Scorer, policy: Policy, other: Policy, level: float) -> Estimate:
-    """Estimate how one policy changes the outcome from another, whatever the goal and the costs."""
-    gain, sign = gain_interval(scorer, policy, other, level), scorer.study.goal.sign
-    value, *ends = sign * np.array([gain.value, gain.low, gain.high]) - scorer.charge(
-        policy.minus(other)
-    )
-    return Estimate(float(value), gain.std_error, float(min(ends)), float(max(ends)))
+def effect_interval(difference: Estimate, level: float = LEVEL) -> Interval:
+    """Return how one policy changes the outcome from another, whatever the goal and the costs."""
+    gain = gain_interval(difference.before_cost(), level)
+    return reversed_interval(gain) if difference.study.goal.lower_is_better else gain
+
+
+def reversed_interval(interval: Interval) -> Interval:
+    """Return the interval of the estimate's negative."""
+    return Interval(0 - interval.value, interval.std_error, 0 - interval.high, 0 - interval.low)
 
 
 class _Side(NamedTuple):
@@ -101,10 +123,10 @@ class _Side(NamedTuple):
     variance: float
 
 
-def _side(rows: Array, followed: Array, outcome: Array) -> _Side:
+def _side(rows: Array, signed: Array, outcome: Array) -> _Side:
     if not rows.any():  # Nothing is known of this side, whose weight is as large as the other's.
-        return _Side(0.0, 0.0, np.abs(followed).sum() ** 2 / 8)
-    weight = np.abs(followed[rows])
+        return _Side(0.0, 0.0, np.abs(signed).sum() ** 2 / 8)
+    weight = np.abs(signed[rows])
     size = effective_sample_size(weight)
     risk = np.clip(np.average(outcome[rows], weights=weight), 0, 1)
     padded = (size * risk + 1) / (size + 2)
@@ -114,10 +136,10 @@ def _side(rows: Array, followed: Array, outcome: Array) -> _Side:
     )
 
 
-def t_interval(value: float, spread: Spread, level: float) -> Estimate:
+def t_interval(value: float, spread: Spread, level: float) -> Interval:
     """Return Student's interval."""
     half = spread.std_error * float(stdtrit(min(spread.degrees, 1e9), (1 + level) / 2))
-    return Estimate(value + 0.0, spread.std_error, value - half + 0.0, value + half + 0.0)
+    return Interval(value + 0.0, spread.std_error, value - half + 0.0, value + half + 0.0)
 
 
 def warn_of_few_events(study: Study) -> None:

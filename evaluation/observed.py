@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from evaluation.intervals import LEVEL, Estimate, effect_interval, value_interval
-from evaluation.policy import Policy
+from evaluation.intervals import effect_interval, value_interval
 from evaluation.scoring import Scorer
 from itr_core.data.study import Study
 from learners.scores.nuisance import Nuisance
@@ -18,23 +17,16 @@ def trial_result(study: Study, propensity: Propensity) -> tuple[pd.DataFrame, pd
     bare = study.unadjusted()
     known = "constant" if isinstance(propensity, str) or is_model(propensity) else propensity
     scorer = Scorer.fit(bare, None, Nuisance(known, "ridge"), "paper")
-    anyone = Policy.of(None, bare, "paper")
-    rows = []
-    for arm in range(len(study.arms)):
-        policy = anyone.everyone(arm)
-        mean, charge = value_interval(scorer, policy, LEVEL), scorer.charge(policy)
-        rows.append([mean.value - charge, mean.std_error, mean.low - charge, mean.high - charge])
-    table = pd.DataFrame(rows, pd.Index(study.arms, name="arm"), ["mean", *Estimate._fields[1:]])
+    rows = [value_interval(arm.before_cost()) for arm in scorer.arms]
+    table = pd.DataFrame(rows, pd.Index(study.arms, name="arm")).rename(columns={"value": "mean"})
     table.insert(0, "people", np.bincount(study.arm))
     if study.measured.events is not None:
         table.insert(1, "events", np.bincount(study.arm, study.measured.events).astype(int))
-    return table, average_effects(scorer, anyone)
+    return table, average_effects(scorer)
 
 
-def average_effects(scorer: Scorer, anyone: Policy) -> pd.DataFrame:
+def average_effects(scorer: Scorer) -> pd.DataFrame:
     """Return how each arm changes the mean outcome from the first arm's."""
-    control, arms = anyone.everyone(0), scorer.study.arms
-    rows = [
-        effect_interval(scorer, anyone.everyone(k), control, LEVEL) for k in range(1, len(arms))
-    ]
+    (control, *others), arms = scorer.arms, scorer.study.arms
+    rows = [effect_interval(other - control) for other in others]
     return pd.DataFrame(rows, pd.Index(arms[1:], name="arm")).rename(columns={"value": "effect"})

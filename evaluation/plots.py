@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from balancing.protocol import Weighting
 from evaluation.selection import Selection
 from evaluation.stability import FIRM, Stability
-from itr_core.checks import Array, check_choice
+from itr_core.checks import check_choice
 from itr_core.data.columns import Column
-from itr_core.data.covariates import Sample, Table
+from itr_core.data.covariates import Table
+from itr_core.data.people import People
 from itr_core.data.samples import Target, as_samples
 from itr_core.data.study import Study
 from itr_core.errors import OptionError
@@ -172,7 +173,7 @@ def plot_overlap(
     down = -(-len(columns) // across)
     figure, axes = panels(7.5, 0.6 + 1.7 * down, down, across)
     for each, column in zip(axes, columns, strict=False):
-        _overlap_panel(each, column, samples.trial, *target)
+        _overlap_panel(each, column, People(samples.trial, samples.base), target)
     for each in axes[len(columns) :]:
         each.set_visible(False)
     figure.supylabel("Share of the sample (%)", fontsize=10)
@@ -182,10 +183,8 @@ def plot_overlap(
     return figure
 
 
-def _overlap_panel(
-    axes: Axes, column: Column, trial: Sample, target: Sample, weight: Array
-) -> None:
-    ours, theirs = trial.values[column.name], target.values[column.name]
+def _overlap_panel(axes: Axes, column: Column, trial: People, target: People) -> None:
+    ours, theirs = (each.covariates.values[column.name] for each in (trial, target))
     both = np.unique(np.r_[ours, theirs])
     if column.levels is not None or len(both) <= 6:
         names = [f"{v:g}" if column.levels is None else column.levels[v] for v in both]
@@ -199,9 +198,9 @@ def _overlap_panel(
         edges = np.arange(both[0] - 0.5, both[-1] + width, width)
     else:
         edges = np.linspace(both[0], both[-1], 21)
-    share = np.histogram(theirs, edges, weights=weight)[0]
+    share = np.histogram(theirs, edges, weights=target.weight)[0]
     axes.stairs(100 * share, edges, fill=True, color=ORANGE, alpha=0.5, label="target")
-    share = np.histogram(ours, edges)[0] / len(ours)
+    share = np.histogram(ours, edges, weights=trial.weight)[0]
     axes.stairs(100 * share, edges, color=BLUE, linewidth=1.5, label="trial")
     axes.set_title(plain(column.name, 22), fontsize=10)
     axes.tick_params(labelsize=8)
@@ -263,7 +262,7 @@ def plot_stability(stability: Stability) -> Figure:
         left.plot(table["fit"], rows, "o", color=BLUE, label="the fitted rule")
         left.set_xlabel("Normalized coefficient")
         figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    share = np.full(len(stability.agreement), 100 / len(stability.agreement))
+    share = 100 * stability.weight
     right.hist(100 * stability.agreement, 20, range=(0, 100), weights=share, color=BLUE)
     right.axvline(100 * FIRM, color=GREY, linestyle="--")
     right.set(xlabel="Resamples with the same decision (%)", ylabel="People (%)")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,19 +15,18 @@ FORMS = ("augmented", "paper")
 
 @dataclass(frozen=True)
 class Policy:
-    """The weight on each arm, for each row of both samples. Two policies' difference gives a gain.
+    """The weight on each arm, for each row of both samples.
 
-    A cross-fitted policy mixes several rules. ``offset`` is then what pairing each with its own
-    outcome model adds to the value, and ``drift`` is how the rule that the user is given differs
-    from them on the trial's rows. ``sway`` is how far each one's value on all the rows lies from
-    their mean, scaled so that the squares sum to the jackknife's variance.
+    A cross-fitted policy mixes the rules of its ``folds``. ``pairing`` is then what scoring each
+    with its own outcome model adds on a target row, and ``final`` is what the rule that the user
+    is given does on the trial's rows.
     """
 
     trial: Array
     target: Array
-    offset: float = 0.0
-    drift: Array | float = 0.0
-    sway: Array | float = 0.0
+    pairing: Array | float = 0.0
+    final: Array | None = None
+    folds: tuple[Policy, ...] = ()
 
     @classmethod
     def of(cls, rule: AnyRule | None, study: Study, form: str) -> Policy:
@@ -52,9 +51,10 @@ class Policy:
         given = np.flatnonzero(self.trial.any(axis=0) | self.target.any(axis=0))
         return int(given[0]) if len(given) == 1 else None
 
-    def minus(self, other: Policy) -> Policy:
-        """Return the difference from another policy."""
-        return Policy(*(getattr(self, f.name) - getattr(other, f.name) for f in fields(self)))
+    def decides_as(self, other: Policy) -> bool:
+        """Tell whether both give the same arms to the target's rows, or else to the trial's."""
+        side = "target" if len(self.target) else "trial"
+        return np.array_equal(getattr(self, side), getattr(other, side))
 
 
 def on_target(study: Study, form: str) -> bool:

@@ -55,7 +55,7 @@ def decide_in(rule: AnyRule, study: Study, *, target: bool = False) -> Array:
             f"{listing(study.arms)}. Give Study treated= and control= to keep two."
         )
     native = is_native(rule, "predict", "decision_function")  # A user's own needs the plain table.
-    X = sample if native else cast(Table, study.X_target) if target else study.X
+    X = sample if native else cast(Table, study.target_table) if target else study.X
     if len(study.arms) == 2:
         return decide(rule, X, study.arms)
     return _positions(_output(rule, X), len(sample), study.arms)

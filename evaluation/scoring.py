@@ -1,29 +1,23 @@
-"""The weighted AIPW value of a set of decisions, and its standard error."""
+"""The weighted AIPW value of a set of decisions, and its influence values."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from balancing.protocol import Weighting, Weights
+from evaluation.estimate import Estimate, Group, shares_within
 from evaluation.policy import Policy, on_target
+from evaluation.variance import Sampling, Terms
 from itr_core.checks import Array
-from itr_core.data.samples import People
+from itr_core.data.people import People
 from itr_core.data.study import Study
 from learners.scores.nuisance import Nuisance, inverse_propensity
 from learners.scores.outcome import OutcomeFit
 from learners.scores.pooled import Response, Sum
 from learners.scores.propensity import is_default
-
-
-class Spread(NamedTuple):
-    """A standard error and its degrees of freedom."""
-
-    std_error: float
-    degrees: float
 
 
 @dataclass(frozen=True)
@@ -68,118 +62,102 @@ class Scorer:
             return People(self.study.trial, self.weights.values)
         return self.study.target_rows()
 
-    def followed(self, shares: Array | float) -> Array:
-        """Return ``w * 1{A = d(X)} / P(A | X)``, the weight of each row's residual."""
+    @cached_property
+    def sampling(self) -> Sampling:
+        """What the standard errors need besides the influence values."""
+        return Sampling(self.study, self._residual_weight(1.0))
+
+    @cached_property
+    def arms(self) -> list[Estimate]:
+        """The value of giving everyone each arm."""
+        rows = 0 if self.predicted is None else len(self.predicted)
+        anyone = Policy(self.outcome.fitted, np.empty((rows, 0)))
+        return [self.estimate(anyone.everyone(arm)) for arm in range(len(self.study.arms))]
+
+    def _residual_weight(self, shares: Array | float) -> Array:
+        """Return ``w * 1{A = d(X)} / P(A | X)``."""
         inverse = inverse_propensity(self.study.arm, self.propensity)
         return self.weights.values * np.sum(shares * inverse, axis=1)
 
+    def _decisions(self, policy: Policy) -> Array:
+        return policy.trial if self.predicted is None else policy.target
+
     def _modelled(self, policy: Policy) -> Array:
         """Return ``Q(X, d(X))``, net of cost, on the rows that it is averaged over."""
-        charge = -self.study.goal.sign * self.study.costs
-        if self.predicted is None:
-            return np.sum(policy.trial * (self.outcome.fitted + charge), axis=1)
-        return np.sum(policy.target * (self.predicted + charge), axis=1)
+        outcomes = self.outcome.fitted if self.predicted is None else self.predicted
+        net = outcomes - self.study.goal.sign * self.study.costs
+        return np.sum(self._decisions(policy) * net, axis=1)
 
     def mean_of(self, policy: Policy) -> Array:
         """Return the share of the target that a policy gives each arm."""
-        return self._averaged_over.weight @ (
-            policy.trial if self.predicted is None else policy.target
-        )
+        return self._averaged_over.weight @ self._decisions(policy)
 
-    def charge(self, policy: Policy) -> float:
-        """Return what the arms' costs add to a policy's value."""
-        return float(-self.study.goal.sign * self.mean_of(policy) @ self.study.costs)
+    def _scales(self, group: Group | None) -> tuple[Array | float, Array]:
+        """Return a factor for the trial's rows, and the weights of those averaged over."""
+        weight = self._averaged_over.weight
+        if group is None:
+            return 1.0, weight
+        members = group.trial if self.predicted is None else group.target
+        scale = shares_within(weight, members)
+        return group.trial * scale.max(), weight * scale
 
-    def value(self, policy: Policy) -> float:
+    def value(self, policy: Policy, group: Group | None = None) -> float:
         """Return the mean of ``Q(X, d(X))`` plus the weighted inverse-propensity residuals."""
-        modelled = self._averaged_over.weight @ self._modelled(policy)
-        return float(modelled + self.followed(policy.trial) @ self._residual + policy.offset)
+        scale, weight = self._scales(group)
+        pairing = 0.0 if self.predicted is None else policy.pairing
+        residuals = (scale * self._residual_weight(policy.trial)) @ self._residual
+        return float(weight @ (self._modelled(policy) + pairing) + residuals)
 
-    def spread(self, policy: Policy, less: Array | float = 0.0) -> Spread:
-        """Return the sandwich standard error, from each row's influence in both samples.
-
-        With uneven weights a few rows dominate, and the plain sandwich is too small. So each
-        residual is inflated by its leverage, and the degrees of freedom count the rows that
-        matter (Satterthwaite's approximation).
-
-        Cross-fitted rules share training rows with each other and with the rule that the user is
-        given, so their scores are correlated and its value is not quite theirs. Both errors grow
-        with their disagreement. The variance of the score of that disagreement is added or, if it
-        is larger, the jackknife's variance of the rules' values: it is where a few folds flip to
-        another kind of rule.
-
-        ``less`` is each target row's part in the error of a mean that is taken off the value.
-        """
-        followed = self.followed(policy.trial)
-        pull, leverage, doubt = self._through_outcome_model(policy, followed)
-        modelled, weights = self._modelled(policy), self._averaged_over.weight
-        centred = weights * (modelled - weights @ modelled)
-        effect = pull * self._residual / (1 if self.held_out else np.maximum(1 - leverage, 1e-4))
-        ours, theirs = self.weights.influence(
-            effect + centred if self.predicted is None else effect
+    def estimate(self, policy: Policy, group: Group | None = None) -> Estimate:
+        """Return a policy's value, with each row's influence on it."""
+        study, (scale, weight) = self.study, self._scales(group)
+        residual_weight = scale * self._residual_weight(policy.trial)
+        response = self._through_outcome_model(policy, weight, residual_weight)
+        modelled = self._modelled(policy)
+        centred = weight * (modelled - weight @ modelled)
+        # With uneven weights the plain sandwich is too small, so leverage inflates each residual.
+        inflation = 1 if self.held_out else np.maximum(1 - response.leverage, 1e-4)
+        effect = response.outcome_weight * self._residual / inflation
+        on_trial = self.predicted is None
+        trial, target = self.weights.influence(effect + centred if on_trial else effect)
+        if study.target is not None:
+            target = target if on_trial else target + centred
+            target = target - study.target_rows().weight * np.sum(target)
+        terms = Terms(
+            trial,
+            target,
+            residual_weight,
+            residual_weight * self._residual if self._estimates_shares else 0.0,
+            response.outcome_weight,
+            response.shrinkage,
         )
-        if self.predicted is not None:
-            theirs = theirs + centred - less
-        if self.study.target is not None:
-            theirs = theirs - self.study.target_rows().weight * np.sum(theirs)
-        ours = self._through_arm_shares(ours, followed)
-        if self.study.own_target:  # The same people, so the two parts are not independent.
-            ours, theirs = ours + theirs, 0.0
-        drift = self.followed(policy.drift)
-        drifted, pull, most = drift * self._residual, np.hypot(pull, drift), np.inf
-        if self.study.design.cluster is not None:
-            ours, drifted, pull = self._by_cluster(ours, drifted, pull)
-            most = len(pull) - 1
-        learning = max(np.sum(drifted**2), np.sum(np.square(policy.sway)))
-        trial_part, target_part = np.sum(ours**2) + learning + doubt, np.sum(np.square(theirs))
-        if not trial_part or not pull.any():
-            return Spread(float(np.sqrt(trial_part + target_part)), most)
-        rows = np.sum(pull**2) ** 2 / np.sum(pull**4)
-        degrees = min(rows * (1 + target_part / trial_part) ** 2, most)
-        return Spread(float(np.sqrt(trial_part + target_part)), float(degrees))
+        if policy.final is not None:
+            apart = scale * self._residual_weight(policy.final - policy.trial)
+            values = np.array([self.value(fold, group) for fold in policy.folds])
+            terms = replace(
+                terms,
+                disagreement_weight=apart,
+                disagreement=apart * self._residual,
+                jackknife=(values - values.mean()) * np.sqrt(1 - 1 / len(values)),
+            )
+        cost = float(-study.goal.sign * weight @ self._decisions(policy) @ study.costs)
+        within = partial(self.estimate, policy)
+        return Estimate(self.sampling, self.value(policy, group), terms, within, cost)
 
-    def _by_cluster(self, ours: Array, drifted: Array, pull: Array) -> tuple[Array, Array, Array]:
-        """Sum each within clusters, and undo the shrinking of a large cluster's residuals."""
-        unit = np.unique(np.asarray(self.study.design.cluster), return_inverse=True)[1]
-        count, mass = unit.max() + 1, np.zeros((unit.max() + 1, len(self.study.arms)))
-        np.add.at(mass, (unit, self.study.arm), self.followed(1.0))
-        leverage = np.max(mass / mass.sum(axis=0), axis=1)
-        inflation = np.sqrt(np.maximum(count / (count - 1), 1 / np.maximum(1 - leverage, 0.01)))
-        return (
-            np.bincount(unit, ours) * inflation,
-            np.bincount(unit, drifted),
-            np.bincount(unit, pull) * inflation,
+    @property
+    def _estimates_shares(self) -> bool:
+        design = self.study.design
+        return is_default(self.nuisance.propensity) and (
+            design.probability is None or design.estimated
         )
 
-    def _through_outcome_model(self, policy: Policy, followed: Array) -> Response:
+    def _through_outcome_model(self, policy: Policy, weight: Array, direct: Array) -> Response:
         """Return the value's derivative in each row's outcome, and the row's leverage."""
-        study, (people, share) = self.study, self._averaged_over
-        shares = (policy.trial if self.predicted is None else policy.target) * share[:, None]
-        own = np.eye(len(study.arms))[study.arm] * followed[:, None]
-        sums = [Sum(people.design(), shares), Sum(study.trial.design(), -own)]
+        study, people = self.study, self._averaged_over.covariates
+        own = np.eye(len(study.arms))[study.arm] * direct[:, None]
+        sums = [
+            Sum(people.design(), self._decisions(policy) * weight[:, None]),
+            Sum(study.trial.design(), -own),
+        ]
         indirect = self.outcome.models[0].response(study, self.weights.values, sums)
-        return indirect._replace(pull=followed + indirect.pull)
-
-    def _through_arm_shares(self, influence: Array, followed: Array) -> Array:
-        """Add each row's influence through the arms' shares, overall or in its stratum."""
-        study, design = self.study, self.study.design
-        if not is_default(self.nuisance.propensity) or (
-            design.probability is not None and not design.estimated
-        ):
-            return influence
-        count = len(study.arms)
-        stratum = (
-            np.zeros(len(study), dtype=int)
-            if design.strata is None or not design.estimated
-            else design.strata
-        )
-        cell, part = stratum * count + study.arm, followed * self._residual
-        sizes = np.bincount(stratum)[stratum]
-        influence = influence + np.bincount(stratum, part)[stratum] / sizes
-        influence -= np.bincount(cell, part)[cell] / np.bincount(cell)[cell]
-        # Each stratum's shares use up degrees of freedom, which matters in small blocks.
-        return (
-            influence * np.sqrt(sizes / np.maximum(sizes - count + 1, 1))
-            if design.estimated
-            else influence
-        )
+        return indirect._replace(outcome_weight=direct + indirect.outcome_weight)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from balancing.protocol import Weighting
+from balancing.protocol import Weighting, or_default
 from evaluation.policy import Policy
 from evaluation.refits import check_learner, refit, relay_warnings
 from evaluation.rules import common_goal, common_propensity, scoring_weights
@@ -147,7 +147,7 @@ def _score_split(
     train, test = study.halves(np.random.default_rng(seed))
 
     def fit_scorer() -> Scorer:
-        weights = None if weighting is None else clone_for(weighting, test)
+        weights = clone_for(or_default(weighting, test), test)
         models = replace(nuisance, propensity=rows_of(nuisance.propensity, test, "propensity"))
         return Scorer.fit(test, weights, models, "paper")
 

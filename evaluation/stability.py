@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from evaluation.rules import common_goal, learned_rule
 from itr_core.checks import RandomState, check_choice, check_count, generator
 from itr_core.data.covariates import Sample, Table
 from itr_core.data.outcome import Outcome
+from itr_core.data.people import People
 from itr_core.data.samples import Target
 from itr_core.data.study import Study
 from itr_core.display import Summarized, Summary
@@ -52,6 +54,10 @@ class Stability(Summarized):
     warnings : list of str
     usage : Series
         For each covariate, the share of resamples whose rule uses it.
+    weight : Series
+        The share of the people that each row stands for. A row of weight 0 is not listed.
+    mean_agreement, firm_share : float
+        The weighted mean of ``agreement``, and the share of people for whom it is 90% or more.
     """
 
     coefficients: pd.DataFrame
@@ -61,14 +67,25 @@ class Stability(Summarized):
     failures: pd.Series
     warnings: list[str]
     usage: pd.Series
+    weight: pd.Series
+
+    @property
+    def mean_agreement(self) -> float:
+        """The share of resamples that give a person the same decision, on average."""
+        return float(self.weight.to_numpy() @ self.agreement.to_numpy())
+
+    @property
+    def firm_share(self) -> float:
+        """The share of people whose decision holds in nine resamples of ten."""
+        return float(self.weight.to_numpy() @ (self.agreement.to_numpy() >= FIRM))
 
     def summary(self) -> Summary:
         """Return the spread of the coefficients and decisions, for a terminal or a notebook."""
-        firm = (self.agreement >= FIRM).mean()
+        firm = self.firm_share
         facts = {
             "Resamples": f"{len(self.coefficients)} fitted, {len(self.failures)} failed",
-            "Mean agreement": f"{self.agreement.mean():.0%} of resamples give a row's decision",
-            "Firm decisions": f"{firm:.0%} of rows keep theirs in {FIRM:.0%} of resamples or more",
+            "Mean agreement": f"{self.mean_agreement:.0%} of resamples give a person's decision",
+            "Firm decisions": f"{firm:.0%} keep theirs in {FIRM:.0%} of resamples or more",
         }
         tables = {"Normalized coefficients (spread, not confidence intervals)": self.table}
         tables = tables if len(self.table) else {}
@@ -121,33 +138,41 @@ def bootstrap_rule(
         X, treatment, outcome, X_target, target_weight, common_goal(X, learners=[learner])
     )
     fitted = fit_learner(clone(learner), study)
-    return stability_of(fitted, study, X_new, n_resamples, normalize, random_state, n_jobs)
+    if (rule := learned_rule(fitted)) is None:
+        raise OptionError(f"{type(fitted).__name__} has no rule_ of the toolkit's to bootstrap.")
+    people = study.people(getattr(fitted, "weights_", study.base))
+    if X_new is not None:  # A resample's rule may use any covariate that this one could.
+        names = getattr(fitted, "rule_covariates", None)
+        encoding = study.trial.encoding
+        sample = (encoding.select(names, "rule_covariates") if names else encoding).read(
+            X_new, "X_new", rule.layout
+        )
+        people = People(sample, np.full(len(sample), 1 / len(sample)))
+    return stability_of(
+        fitted, rule, study, people, Study.resample, n_resamples, random_state, n_jobs, normalize
+    )
+
+
+Resample: TypeAlias = Callable[[Study, np.random.Generator], Study]
 
 
 def stability_of(
     fitted: AnyLearner,
+    rule: BaseRule,
     study: Study,
-    X_new: Table | None,
+    reported_on: People,
+    resample: Resample,
     n_resamples: int,
-    normalize: str,
     random_state: RandomState,
     n_jobs: int | None,
-    rule: BaseRule | None = None,
+    normalize: str = "length",
 ) -> Stability:
-    """Do the work of `bootstrap_rule` for a fitted learner, against its own ``rule`` by default."""
-    if (rule := rule or learned_rule(fitted)) is None:
-        raise OptionError(f"{type(fitted).__name__} has no rule_ of the toolkit's to bootstrap.")
-    people = study.target or study.trial
-    if X_new is not None:  # A resample's rule may use any covariate that this one could.
-        names = getattr(fitted, "rule_covariates", None)
-        encoding = study.trial.encoding
-        people = (encoding.select(names, "rule_covariates") if names else encoding).read(
-            X_new, "X_new", rule.layout
-        )
-    index = people.index
+    """Do the work of `bootstrap_rule` for a fitted learner, against a ``rule``."""
+    people = reported_on.covariates
+    index = study.target_labels if people is study.target else people.index
     seeds = generator(random_state).integers(2**63, size=n_resamples)
     with recording() as heard:
-        work = partial(_resample, clone(fitted), study)
+        work = partial(_refitted, clone(fitted), study, resample)
         results = run_tasks(work, seeds.tolist(), n_jobs, "Bootstrap")
         failures = pd.Series({k: r.error for k, r in enumerate(results) if r.error}, dtype=object)
         if len(failures) > n_resamples - 2:
@@ -175,6 +200,7 @@ def stability_of(
             },
             name="usage",
         ),
+        pd.Series(reported_on.weight, index, name="weight"),
     )
 
 
@@ -198,8 +224,8 @@ def _spread(
     return coefficients, table
 
 
-def _resample(learner: Learner, study: Study, seed: int) -> Attempt[BaseRule]:
-    return attempt(lambda: refit(learner, study.resample(np.random.default_rng(seed))).rule_)
+def _refitted(learner: Learner, study: Study, resample: Resample, seed: int) -> Attempt[BaseRule]:
+    return attempt(lambda: refit(learner, resample(study, np.random.default_rng(seed))).rule_)
 
 
 def _normalized(

@@ -12,14 +12,15 @@ from sklearn.base import clone
 from balancing.entropy import EntropyBalancing
 from balancing.protocol import Weighting, Weights
 from balancing.weighting import UniformWeights
-from evaluation.intervals import LEVEL, gain_interval, t_interval, value_interval
+from evaluation.estimate import target_mean
+from evaluation.intervals import LEVEL, Interval, t_interval, value_interval
 from evaluation.policy import Policy
+from evaluation.rivals import Option
 from evaluation.scoring import Scorer
-from evaluation.verdict import Rival
 from itr_core.checks import Array
 from itr_core.data.study import Study
 from itr_core.display import Scale, Summarized, Summary
-from itr_core.errors import OptionError
+from itr_core.errors import OptionError, ResamplingWarning, warn
 from itr_core.parallel import attempt
 from learners.scores.nuisance import Nuisance
 
@@ -94,17 +95,14 @@ def check_with(scorer: Scorer) -> TransferCheck:
 
 def _compared(scorer: Scorer, n_target: int) -> TransferCheck:
     study = scorer.study
-    seen, weight = cast(Array, study.target_outcome), study.target_rows().weight
-    control, observed = Policy.of(None, study, "augmented"), float(weight @ seen)
-    predicted = scorer.value(control) - scorer.charge(control)
-    gap = t_interval(
-        observed - predicted, scorer.spread(control, weight * (seen - observed)), LEVEL
-    )
+    seen, control = cast(Array, study.target_outcome), scorer.arms[0].before_cost()
+    recorded = target_mean(scorer.sampling, seen)
+    observed, predicted, difference = recorded.value, control.value, recorded - control
+    gap = t_interval(difference.value, difference.spread, LEVEL)
     if study.measured.is_share:  # With few events the prediction's own interval is the wider.
-        own, charge = value_interval(scorer, control, LEVEL), scorer.charge(control)
+        own = value_interval(control)
         gap = gap._replace(
-            low=min(gap.low, observed - own.high + charge),
-            high=max(gap.high, observed - own.low + charge),
+            low=min(gap.low, observed - own.high), high=max(gap.high, observed - own.low)
         )
     scale, passed = Scale(study.measured.is_share, gap.std_error), bool(gap.low <= 0 <= gap.high)
     who = (
@@ -153,15 +151,15 @@ class TippingPoint:
 
 
 def tipping_point(
-    scorer: Scorer, policy: Policy, given: Policy, rival: Rival, scale: Scale
+    scorer: Scorer, rule: Option, rival: Option, gain: Interval, scale: Scale
 ) -> TippingPoint | None:
-    """Return the tipping point of any gain over a rival; ``policy`` values the rule ``given``."""
-    gain = gain_interval(scorer, policy, rival.policy, LEVEL)
-    difference, own = policy.minus(rival.policy), given.minus(rival.policy)
-    apart = Policy(np.abs(own.trial), np.abs(own.target))
+    """Return the tipping point of a rule's ``gain`` over a rival, if it has one."""
+    ours, theirs = rule.policy, rival.policy
+    apart = Policy(np.abs(ours.trial - theirs.trial), np.abs(ours.target - theirs.target))
     if gain.value <= 0 or not (share := scorer.mean_of(apart).sum() / 2):
         return None
-    moves = _without_each(scorer, difference) / share
+    scored = rule.scored_as.trial - rival.scored_as.trial
+    moves = _without_each(scorer, Policy(scored, scored[:0])) / share
     who = "everyone" if share > 0.995 else f"the {share:.0%} whom it treats otherwise"
     text = (
         f"An unmeasured difference in the effect of {scale.gain(gain.value / share)}, for {who}, "
@@ -186,12 +184,15 @@ def _without_each(scorer: Scorer, difference: Policy) -> pd.Series:
 
     The trial's own scores are averaged, since a model on the target's rows would put it back.
     """
-    study, fitted = scorer.study.in_a_hurry(), scorer.weights.estimator
+    study, fitted = scorer.study, scorer.weights.estimator
     names = [] if study.own_target else study.trial.encoding.sources
     tolerance = getattr(fitted, "tolerance_", "auto")
     tolerance = tolerance if isinstance(tolerance, float) else "per_term"
     like = EntropyBalancing(
-        tolerance, getattr(fitted, "moments", 2), base_weights=getattr(fitted, "base_weights", None)
+        tolerance,
+        getattr(fitted, "moments", 2),
+        "fast",
+        base_weights=getattr(fitted, "base_weights", None),
     )
 
     def gain(kept: list[str]) -> float:
@@ -200,10 +201,13 @@ def _without_each(scorer: Scorer, difference: Policy) -> pd.Series:
         )
         return study.goal.sign * replace(scorer, weights=weights, predicted=None).value(difference)
 
-    whole = attempt(gain, names).value if names else None
-    moved = {
-        name: attempt(gain, [n for n in names if n != name]).value
-        for name in names
-        if whole is not None
-    }
-    return pd.Series(moved, dtype=float, name="measured") - (whole or 0)
+    def tried(kept: list[str], what: str) -> float:
+        found = attempt(gain, kept)
+        if found.value is None:
+            warn(f"The tipping point has no figure for {what}. {found.error}", ResamplingWarning)
+        return np.nan if found.value is None else found.value
+
+    if not names or np.isnan(whole := tried(names, "the measured covariates")):
+        return pd.Series(dtype=float, name="measured")
+    moved = {name: tried([n for n in names if n != name], repr(name)) for name in names}
+    return pd.Series(moved, dtype=float, name="measured") - whole

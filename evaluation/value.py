@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from balancing.diagnostics import POOR_OVERLAP
 from balancing.protocol import Weighting
+from evaluation.estimate import Estimate
 from evaluation.intervals import gain_interval, value_interval, warn_of_few_events
 from evaluation.policy import FORMS, Policy
 from evaluation.rules import (
@@ -168,13 +169,13 @@ def estimate_value(
         scorer = Scorer.fit(
             study, weighting, Nuisance(propensity, outcome_model, 5, random_state), form
         )
-        policies = {
-            name: Policy.of(by_position(each, X, study), study, form)
+        values = {
+            name: scorer.estimate(Policy.of(by_position(each, X, study), study, form))
             for name, each in rules.items()
         }
         seen = [name for name, each in rules.items() if warn_if_trained_on(each, name, study)]
-        own = policies.pop("rule")
-        return conclude(scorer, own, policies, level, f"{form} AIPW", heard, "rule" in seen)
+        own = values.pop("rule")
+        return conclude(scorer, own, values, level, f"{form} AIPW", heard, "rule" in seen)
 
 
 def check_request(form: str, level: float, study: Study) -> None:
@@ -186,24 +187,29 @@ def check_request(form: str, level: float, study: Study) -> None:
 
 def conclude(
     scorer: Scorer,
-    rule: Policy,
-    baselines: Mapping[str, Policy],
+    rule: Estimate,
+    baselines: Mapping[str, Estimate],
     level: float,
     method: str,
     heard: list[TransferWarning],
     optimistic: bool = False,
+    contenders: int = 1,
 ) -> ValueEstimate:
-    """Estimate a policy's value, each arm's, and its gains over the arms and any baselines."""
-    study = scorer.study
-    arms = [rule.everyone(arm) for arm in range(len(study.arms))]
+    """Give a rule's value, each arm's, and its gains over the arms and any baselines.
+
+    ``contenders`` counts the policies among which the rule was picked by these same estimates.
+    """
+    study, arms = scorer.study, scorer.arms
     names: Sequence[Any] = ["treat none", "treat all"] if len(arms) == 2 else study.arms
     others = dict(zip(names, arms, strict=True)) | dict(baselines)
-    value = value_interval(scorer, rule, level)
-    gains = [gain_interval(scorer, rule, other, level) for other in others.values()]
-    values = [value_interval(scorer, arm, level) for arm in arms]
+    value = value_interval(rule, level, contenders)
+    gains = [gain_interval(rule - other, level, contenders) for other in others.values()]
+    values = [value_interval(arm, level) for arm in arms]
     extrapolates = _warn_of_limits(scorer)
     if study.costs.any():
         method += f", net of a treatment cost of {joined([f'{c:g}' for c in study.costs[1:]])}"
+    if contenders > 2:
+        method += f", allowing for the choice among {contenders} close policies"
     return ValueEstimate(
         value.value,
         value.std_error,

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from evaluation.intervals import LEVEL, Estimate, gain_interval
-from evaluation.policy import Policy
-from evaluation.scoring import Scorer
+from evaluation.decision import OVER_LOTTERY, Decision
+from evaluation.estimate import Estimate
+from evaluation.intervals import LEVEL, Interval, effect_interval, gain_interval, reversed_interval
+from evaluation.rivals import Rival
+from evaluation.spending import NOTABLE, Spending
 from itr_core.data.study import Study
 from itr_core.display import Scale, decimal, joined
 from itr_core.message import Message
@@ -24,13 +24,13 @@ class Verdict:
     Attributes
     ----------
     kind : {"personalize", "promising", "one arm", "no difference"}
-        The rule is shown to beat every single arm; it may, but the trial cannot show it; one arm
-        is the best for everyone; or no arm is shown to be better.
+        The rule is shown to beat every simple policy that is allowed; it may, but the trial cannot
+        show it; one such policy is the best; or none is shown to be better.
     text : str
         The conclusion in a few sentences, which start with ``headline``.
     headline : str
     arm : label
-        The arm with the best estimate when given to everyone.
+        The arm of the simple policy with the best estimate.
     """
 
     kind: str
@@ -46,128 +46,217 @@ class Verdict:
         return replace(self, text=Message.of(self.text, *(" " + s for s in sentences if s)))
 
 
-class Rival(NamedTuple):
-    """A way to assign arms without looking at anyone: one ``arm`` for all, or for a ``share``."""
-
-    name: str
-    policy: Policy
-    arm: int
-    share: float = 1.0
+def cost_words(study: Study, costs: np.ndarray, *, percent: bool = False) -> str:
+    """List the arms that cost something."""
+    factor, unit = (100, " percentage points") if percent else (1, "")
+    pairs = zip(study.arm_names, costs, strict=True)
+    return joined([f"{decimal(factor * cost)}{unit} for {name}" for name, cost in pairs if cost])
 
 
-def rivals_of(study: Study, anyone: Policy, budget: float | None) -> list[Rival]:
-    """Return each arm for everyone, or for as many at random as the budget allows."""
-    rivals, arms = [], np.eye(len(study.arms))
-    for arm, (name, price) in enumerate(zip(study.arm_names, study.prices, strict=True)):
-        cheapest = int(np.argmin(study.prices))
-        if budget is None or price <= budget:
-            rivals.append(Rival(f"{name} for everyone", anyone.everyone(arm), arm))
-        elif share := (budget - study.prices[cheapest]) / (price - study.prices[cheapest]):
-            policy = anyone.mixing(share * arms[arm] + (1 - share) * arms[cheapest])
-            rivals.append(
-                Rival(f"{name} for a random {decimal(100 * share, 3)}%", policy, arm, share)
-            )
-    return rivals
+class Wording:
+    """Writes a decision out. It compares nothing, so the words cannot differ from the rule.
 
+    ``arms`` holds the value of giving everyone each arm.
+    """
 
-class Judge:
-    """Weighs a policy against its rivals, on one scorer's evidence."""
+    def __init__(
+        self, decision: Decision, arms: Sequence[Estimate], spending: Spending | None, scale: Scale
+    ):
+        self._decision, self._arms, self._spending, self._scale = decision, arms, spending, scale
+        self._study = arms[0].study
+        self._net = ", net of cost," if self._study.costs.any() else ""
 
-    def __init__(self, scorer: Scorer, rivals: Sequence[Rival], scale: Scale):
-        self._scorer, self._study, self._scale = scorer, scorer.study, scale
-        self._rivals = sorted(rivals, key=lambda r: -self._study.goal.sign * scorer.value(r.policy))
-        self.best = self._rivals[0]
+    def verdict(self) -> Verdict:
+        """Return the verdict."""
+        decision = self._decision
+        for_rule = {"personalize": self._personalize, "promising": self._promising}
+        headline, *sentences = for_rule.get(decision.kind, self._without_rule)()
+        unspent = self._spending.text if self._spending and self._spending.reason else ""
+        arm = self._study.arms[decision.best.arm]
+        verdict = Verdict(decision.kind, f"{headline}.", headline, arm)
+        return verdict.adding(*sentences, unspent, *self._costs())
 
-    def _gain(self, policy: Policy, rival: Rival, level: float = LEVEL) -> Estimate:
-        return gain_interval(self._scorer, policy, rival.policy, level)
-
-    def _words(self, gain: Estimate) -> str:
+    def _words(self, gain: Interval) -> str:
         return self._scale.sentence(gain.value, gain.low, gain.high, gain=True)
 
-    def _moves(self, gain: Estimate) -> str:
-        study = self._study
-        verb = "lowers" if study.goal.lower_is_better else "raises"
-        net = ", net of cost," if study.costs.any() else ""
-        return f"{verb} {study.measured.words}{net} by {self._words(gain)}"
+    def _moves(self, gain: Interval) -> str:
+        verb = "lowers" if self._study.goal.lower_is_better else "raises"
+        return f"{verb} {self._study.measured.words}{self._net} by {self._words(gain)}"
 
-    def _verdict(self, kind: str, headline: str, *sentences: str) -> Verdict:
-        return Verdict(kind, f"{headline}.", headline, self._study.arms[self.best.arm]).adding(
-            *sentences
+    def _personalize(self) -> Iterator[str]:
+        decision = self._decision
+        yield "Personalize"
+        yield f"The rule is shown to beat {_listed([rival.name for rival in decision.ranked])}."
+        yield f"Against the best of these, it {self._moves(decision.gains[decision.best])}."
+
+    def _promising(self) -> Iterator[str]:
+        gains = self._decision.gains
+        ranked = self._decision.ranked
+        unproven = [rival for rival in ranked if gains[rival].low <= 0]
+        rival = next(iter(unproven or [rival for rival in ranked if rival.is_lottery]))
+        yield "Promising, but not shown"
+        yield (
+            f"The rule may beat {rival.name}, but this trial cannot show it: the estimated "
+            f"gain{self._net} is {self._words(gains[rival])}."
         )
-
-    def for_rule(self, policy: Policy) -> Verdict | None:
-        """Return a verdict in favour of a rule, unless a rival's estimate is as good.
-
-        The claim needs every comparison to hold, so it needs no allowance for their number.
-        """
-        gains = [self._gain(policy, rival) for rival in self._rivals]
-        if min(gain.value for gain in gains) <= 0:
-            return None
-        every = joined([rival.name for rival in self._rivals])
-        if min(gain.low for gain in gains) > 0:
-            against = f"Against the best of these, it {self._moves(gains[0])}."
-            return self._verdict(
-                "personalize", "Personalize", f"The rule is shown to beat {every}.", against
+        if not unproven:
+            yield (
+                f"Against a lottery, proof takes a {OVER_LOTTERY:.0%} interval above 0, since a "
+                "ranking fitted to noise too often clears the 95% one."
             )
-        gain, rival = next(p for p in zip(gains, self._rivals, strict=True) if p[0].low <= 0)
-        return self._verdict(
-            "promising",
-            "Promising, but not shown",
-            f"The rule may beat {rival.name}, but this trial cannot show it: the estimated gain is "
-            f"{self._words(gain)}. Test the rule on new data before treating anyone by it.",
-        )
+        yield "Test the rule on new data before treating anyone by it."
 
-    def for_arms(self) -> Verdict:
-        """Return the verdict among the rivals alone.
+    def _without_rule(self) -> Iterator[str]:
+        """Give the verdict among the rivals, after any reason not to use a named method's rule."""
+        decision = self._decision
+        headline, *sentences = self._one_arm() if decision.kind == "one arm" else self._no_arm()
+        against = list(self._against_named_rule()) if decision.evidence.named else []
+        yield from [*against, f"{headline}."] if against else [headline]
+        yield from sentences
+        yield from self._about_the_rule()
 
-        The best was picked from them all, so each comparison is made at Bonferroni's level for
-        every pair.
-        """
-        best, others, names = self.best, self._rivals[1:], self._study.arm_names
-        if not others:
-            return self._verdict(
-                "one arm", f"Give everyone {names[best.arm]}", "The budget allows no more."
+    def _against_named_rule(self) -> Iterator[str]:
+        best, method = self._decision.best, self._decision.evidence.learned.name
+        gain = self._decision.gains.get(best)
+        if gain is None:
+            yield "Do not use this rule untested"
+            yield f"The rule from {method} could not be valued on held-out rows; see the warnings."
+        elif gain.value < 0:
+            yield f"This rule is estimated to be worse than {best.name}"
+            yield (
+                f"The rule from {method} is estimated to be worse than {best.name}, by "
+                f"{self._words(reversed_interval(gain))}{self._net[:-1]}. It is kept as that "
+                "method's result, and is not recommended."
             )
-        level = 1 - (1 - LEVEL) / math.comb(len(self._rivals), 2)
-        beaten = [self._gain(best.policy, rival, level).low > 0 for rival in others]
-        compared = f"the {len(self._rivals)} arms compared" if len(others) > 1 else ""
-        allowance = compared and f", allowing for {compared}"
-        label = [r.name if r.share < 1 or best.share < 1 else names[r.arm] for r in others]
-        if not any(beaten):
-            own = best.name if best.share < 1 else names[best.arm]
-            gain = self._words(self._gain(best.policy, others[0]))
-            return self._verdict(
-                "no difference",
-                "No arm is shown to be better",
-                f"The estimates favour {own} over {label[0]} by {gain}, which chance could "
-                f"explain{allowance}. That does not show that the arms are equal.",
+
+    def _label(self, rival: Rival) -> str:
+        """Call a rival by its arm alone, where every rival is one arm for everyone."""
+        plain = not any(each.barred or each.is_lottery for each in self._decision.ranked)
+        return self._study.arm_names[rival.arm] if plain else rival.name
+
+    def _lead_over(self, other: Rival) -> Interval:
+        decision = self._decision
+        if decision.chosen is decision.best:
+            return decision.gains[other]
+        return gain_interval(decision.best.estimate - other.estimate)
+
+    def _compared(self) -> str:
+        ranked = self._decision.ranked
+        what = "policies" if any(each.barred or each.is_lottery for each in ranked) else "arms"
+        return f"the {len(ranked)} {what} compared" if len(ranked) > 2 else ""
+
+    def _no_arm(self) -> Iterator[str]:
+        best, second = self._decision.ranked[:2]
+        allowance = self._compared() and f", allowing for {self._compared()}"
+        yield "No arm is shown to be better"
+        yield (
+            f"The estimates{self._net} favour {self._label(best)} over {self._label(second)} by "
+            f"{self._words(self._lead_over(second))}, which chance could explain{allowance}. That "
+            "does not show that the arms are equal."
+        )
+
+    def _one_arm(self) -> Iterator[str]:
+        decision = self._decision
+        yield self._advice()
+        if not decision.beaten:
+            yield (
+                "The budget allows no more."
+                if self._spending
+                else "The constraints allow no other."
             )
-        first = min((k for k in range(len(others)) if beaten[k]), key=lambda k: others[k].arm > 0)
-        moves = f"Against {label[first]}, it {self._moves(self._gain(best.policy, others[first]))}."
-        shown, close = (
-            [n for n, b in zip(label, beaten, strict=True) if b == side] for side in (True, False)
-        )
-        rest = f", and {joined(close)} may be as good" if close else ""
-        return self._verdict(
-            "one arm",
-            f"Give everyone {names[best.arm]}"
-            if best.share == 1
-            else f"Give {names[best.arm]} to as many as the budget allows",
-            moves,
-            compared and f"Allowing for {compared}, it is shown to beat {joined(shown)}{rest}.",
-        )
+            return
+        other = min(decision.beaten, key=lambda rival: rival.arm > 0)  # The control, if it can be.
+        who = "that lottery" if decision.best.is_lottery else "it"
+        yield f"Against {self._label(other)}, {who} {self._moves(self._lead_over(other))}."
+        if self._compared():
+            close = [self._label(r) for r in decision.ranked[1:] if r not in decision.beaten]
+            shown = _listed([self._label(rival) for rival in decision.beaten])
+            but = ", and" if len(decision.ranked) == 3 else ". By this test,"
+            rest = f"{but} {_listed(close)} may be as good" if close else ""
+            yield f"Allowing for {self._compared()}, it is shown to beat {shown}{rest}."
 
-    def runner_up(self, policy: Policy) -> Rival | None:
-        """Return the best rival that is not the policy itself."""
-        return next((r for r in self._rivals if r.share < 1 or r.arm != policy.only_arm), None)
+    def _advice(self) -> str:
+        best, names = self._decision.best, self._study.arm_names
+        if not best.is_lottery:
+            if best.barred:
+                return "Give " + best.name.replace(" for everyone", " to everyone", 1)
+            return f"Give everyone {names[best.arm]}"
+        if not self._follows_lottery():
+            return f"The best simple policy is {best.name}, which the rule does not follow"
+        rest = f", and the rest {names[best.otherwise or 0]}" if len(names) > 2 else ""
+        limits = "the budget and the constraints allow" if best.barred else "the budget allows"
+        return f"Give {names[best.arm]} to as many as {limits}{rest}"
 
-    def shortfall(self, policy: Policy, method: str) -> str:
-        """Say so if a rule is estimated to be worse than the best rival."""
-        gain = self._gain(policy, self.best)
-        if gain.value >= 0:
-            return ""
-        loss = Estimate(-gain.value, gain.std_error, -gain.high, -gain.low)
-        return (
-            f"The rule from {method} is estimated to be worse than {self.best.name}, by "
-            f"{self._words(loss)}. It is kept as that method's result, and is not recommended."
+    def _follows_lottery(self) -> bool:
+        """Tell whether the rule gives the arms in about the best lottery's shares."""
+        chosen, best = self._decision.chosen, self._decision.best
+        unspent = self._spending is not None and self._spending.reason is not None
+        return not unspent and np.abs(chosen.shares - best.shares).max() <= NOTABLE
+
+    def _about_the_rule(self) -> Iterator[str]:
+        """Say what the rule that is returned does, and what became of the learned one."""
+        decision = self._decision
+        learned = decision.evidence.learned
+        if decision.best.is_lottery:
+            yield from self._in_place_of_lottery()
+            return
+        if decision.evidence.named:
+            return
+        if isinstance(learned, Rival):
+            beyond = ", beyond what the constraints demand" * decision.best.barred
+            yield f"The trial gives no good reason to choose the arm person by person{beyond}."
+        elif learned.estimate is None:
+            yield "A rule that varies by person could not be tested, and was set aside."
+        else:
+            yield "A rule that varies by person did no better on held-out rows, and was set aside."
+        if decision.kind == "no difference":
+            best = decision.best
+            given = best.name if best.barred else f"everyone {self._study.arm_names[best.arm]}"
+            yield (
+                f"The rule gives {given} only because its estimate is the best; choose on other "
+                "grounds too."
+            )
+
+    def _in_place_of_lottery(self) -> Iterator[str]:
+        decision = self._decision
+        chosen, gain = decision.chosen, decision.gains.get(decision.best)
+        if isinstance(chosen, Rival):
+            yield f"The rule draws no lots, and gives {chosen.name}."
+            return
+        # The test of the ranking pools several budgets, so it may show what this rule does not.
+        lack = (
+            "At this budget the rule is not shown to beat a lottery, so it"
+            if decision.evidence.ranking_p_value < 1 - LEVEL
+            else "No ranking of people is shown to beat chance, so the rule"
         )
+        pairs = zip(self._study.arm_names, chosen.shares, strict=True)
+        shares = joined([f"{name} to {share:.1%}" for name, share in pairs if share])
+        yield f"{lack} is only one way to stay within the budget. It gives {shares}."
+        if gain is not None:
+            yield f"Its gain over the lottery{self._net} is {self._words(gain)}."
+        elif not decision.evidence.named:
+            yield "It could not be valued on held-out rows; see the warnings."
+
+    def _costs(self) -> Iterator[str]:
+        """Say what the costs are, and what the arms do without them."""
+        study, spending = self._study, self._spending
+        if spending and not spending.in_shares:
+            yield (
+                f"The budget is {decimal(spending.budget)} per person, at a cost of "
+                f"{cost_words(study, study.prices)}; costs are not taken off the outcome."
+            )
+        if study.costs.any():
+            costs = cost_words(study, study.costs, percent=study.measured.is_share)
+            effects = [
+                f"{self._words(effect_interval(arm - self._arms[0]))} for {name}"
+                for arm, name in zip(self._arms[1:], study.arm_names[1:], strict=True)
+            ]
+            yield (
+                f"The cost is {costs}. Before cost, the average effect on {study.measured.words}, "
+                f"against {study.arm_names[0]}, is {joined(effects)}."
+            )
+
+
+def _listed(names: Sequence[str]) -> str:
+    """List policies, with semicolons if one has an "and" of its own."""
+    return "; ".join(names) if any(" and " in name for name in names) else joined(names)

@@ -104,6 +104,12 @@ def read_vector(values: Any, n: int, what: str, index: pd.Index | None = None) -
     if getattr(values, "name", None) is not None:
         what = f"{what} (column {values.name!r})"
     reject_rows(pd.isna(array), what, "missing value(s) (NaN)", FILL_OR_DROP)
+    warn_if_reordered(values, index, what)
+    return array
+
+
+def warn_if_reordered(values: Any, index: pd.Index | None, what: str) -> None:
+    """Warn of a column that has the covariates' row labels, but not in their order."""
     if (
         index is not None
         and isinstance(values, pd.Series | pd.DataFrame)
@@ -115,7 +121,6 @@ def read_vector(values: Any, n: int, what: str, index: pd.Index | None = None) -
             "position, not by label; if that is not meant, reorder it with .loc[X.index].",
             InputWarning,
         )
-    return array
 
 
 def read_numbers(values: Any, n: int, what: str, index: pd.Index | None = None) -> Array:

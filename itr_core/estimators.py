@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -33,27 +33,52 @@ def forget_fit(estimator: object) -> None:
         delattr(estimator, name)
 
 
+class ScaledSize(float):
+    """A population size that has shrunk with a split of the trial, from ``whole``."""
+
+    whole: float
+
+
+def fast_clone(estimator: E, samples: Samples | None = None) -> E:
+    """Clone an estimator for one of many fits, with ``solver="fast"`` in place of ``"auto"``.
+
+    Each estimator within it states its own changes in ``fast_options(samples)``. They may change
+    how long a fit takes, but not the rule or the weights that it finds.
+    """
+    estimator = clone(estimator)
+    for each in _nested(estimator):
+        if is_native(each, "fast_options"):
+            for name, value in each.fast_options(samples).items():
+                setattr(each, name, value)
+    return estimator
+
+
 def clone_for(estimator: E, part: Samples) -> E:
-    """Clone an estimator for a split or a resample of the data that it was written for.
+    """Make a `fast_clone` for a split or a resample of the data that it was written for.
 
     Options with a value per row follow their rows, and a population size shrinks with the
     trial, which keeps the selection probabilities the same.
     """
-    estimator = clone(estimator)
-    _adapt(estimator, part)
+    assert part.origin is not None
+    estimator = fast_clone(estimator, part)
+    for each in _nested(estimator):
+        for name, value in each.get_params(deep=False).items():
+            if name in getattr(each, "size_parameters", ()) and isinstance(value, Real):
+                size = ScaledSize(float(value) * len(part) / part.origin.size)
+                size.whole = getattr(value, "whole", float(value))
+                setattr(each, name, size)
+            if name in getattr(each, "row_parameters", ()):
+                setattr(each, name, rows_of(value, part, name))
     return estimator
 
 
-def _adapt(estimator: BaseEstimator, part: Samples) -> None:
-    assert part.origin is not None
-    for name, value in estimator.get_params(deep=False).items():
+def _nested(estimator: Any) -> Iterator[Any]:
+    """Yield an estimator, and then those among its options as they stand after its turn."""
+    yield estimator
+    for value in estimator.get_params(deep=False).values():
         for inner in value.values() if isinstance(value, Mapping) else [value]:
             if isinstance(inner, BaseEstimator):
-                _adapt(inner, part)
-        if name in getattr(estimator, "size_parameters", ()) and isinstance(value, Real):
-            setattr(estimator, name, float(value) * len(part) / part.origin.size)
-        if name in getattr(estimator, "row_parameters", ()):
-            setattr(estimator, name, rows_of(value, part, name))
+                yield from _nested(inner)
 
 
 def rows_of(setting: Any, part: Samples, name: str) -> Any:

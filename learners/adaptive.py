@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from balancing.protocol import Weighting
+from balancing.weighting import UniformWeights
 from itr_core.checks import Array, RandomState, generator
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
-from itr_core.data.samples import People
+from itr_core.data.people import People
+from itr_core.data.samples import Samples
 from itr_core.data.study import Study
 from itr_core.parallel import single_threaded
+from learners.allowed import Allowed
 from learners.augmented import SHARPEN, augmented_rewards, sharpened
 from learners.effects.average import EffectAverage
 from learners.effects.smooth import FEWEST_ROWS, fit_smooth_effect
@@ -25,6 +29,7 @@ from learners.rules.finder import Rewards
 from learners.scores.nuisance import Nuisance, against_control, inverse_propensity
 from learners.scores.propensity import Propensity
 from learners.simplify import simplest_rule
+from learners.tree.finder import PolicyTree
 from learners.weighted import WeightedRuleLearner
 
 # What a covariate must add to the expected value, in standard errors of the average effect. It
@@ -32,8 +37,7 @@ from learners.weighted import WeightedRuleLearner
 _PRICE = 0.04
 # From this probability on, the smooth family is worth refitting in the augmented learner's model.
 _WORTH_REFINING = 0.3
-# Target rows for the rule, and for a fold's or a resample's; more would hardly move them.
-_RULE_ROWS, _REFIT_ROWS = 20_000, 2000
+_RULE_ROWS = 5000  # Target rows for the rule: the most that a cone solver takes, and plenty.
 
 
 class AdaptiveLearner(WeightedRuleLearner):
@@ -66,8 +70,8 @@ class AdaptiveLearner(WeightedRuleLearner):
     evidence_ : Series
         The posterior probability of each family.
     effect_ : ndarray
-        The posterior mean effect on the outcome, for each target row, or for each trial row if
-        the target has none. With several arms, a column for each but the control.
+        The posterior mean effect on the outcome, for each target row of a weight above 0, or for
+        each trial row if the target has none. With several arms, a column for each but the control.
 
     Examples
     --------
@@ -103,19 +107,26 @@ class AdaptiveLearner(WeightedRuleLearner):
         self.lower_is_better = lower_is_better
         self.random_state = random_state
 
+    def fast_options(self, samples: Samples) -> dict[str, Any]:
+        """Also skip the weights where the target has rows, since the rule then never uses them."""
+        unused = {} if samples.target is None else {"weighting": UniformWeights()}
+        return super().fast_options(samples) | unused
+
     def _finder(self) -> AnyFinder:
         finder = sharpened(super()._finder(), SHARPEN)
-        if isinstance(finder, RampClassifier):  # A constant rule would let a mistake pass unseen.
+        # Check now: if the rule is constant, the finder is never fitted and a bad option goes
+        # unnoticed.
+        if isinstance(finder, RampClassifier):
             finder.check_options()
+        if isinstance(finder, PolicyTree) and finder.round_cuts is None:
+            finder.round_cuts = False
         return finder
 
     def _rewards(self, study: Study, encoding: Encoding) -> Rewards:
-        unread = study.hurried and study.target is not None  # No one sees a refit's diagnostics.
-        people = study.people(study.base if unread else self._fit_weights(study))
+        weights = self._fit_weights(study)
+        people, rows = (study.people(weights), None) if study.target is None else study.persons()
         nuisance = Nuisance(self.propensity, random_state=self.random_state)
         propensity, rng = nuisance.fit_propensity(study, study.base), generator(self.random_state)
-        if unread and len(people.weight) > _REFIT_ROWS:
-            people = people.evenly(people.rows_for(_REFIT_ROWS, rng))
         # Under these weights the arms' shares are the same for everyone.
         weight = study.base * (
             inverse_propensity(study.arm, propensity) @ (np.bincount(study.arm) / len(study))
@@ -126,7 +137,9 @@ class AdaptiveLearner(WeightedRuleLearner):
             effect = model.predict(people.covariates, shares)
             if shares["smooth"] >= _WORTH_REFINING and np.bincount(study.arm).min() >= FEWEST_ROWS:
                 effect += shares["smooth"] * _refinement(model, study, propensity, people, rng)
-        self.effect_ = against_control(effect)
+        self.effect_ = against_control(
+            effect if rows is None else study.per_given_row(effect, rows)
+        )
         self.evidence_ = pd.Series(shares, name="probability")
         self._price = _PRICE * model.std_error
         if len(effect) > _RULE_ROWS:
@@ -136,9 +149,9 @@ class AdaptiveLearner(WeightedRuleLearner):
             augmented_rewards(study, encoding, people, effect, np.zeros(0)), modelled=True
         )
 
-    def _find(self, finder: AnyFinder, rewards: Rewards) -> BaseRule:
+    def _find(self, allowed: Allowed, rewards: Rewards) -> BaseRule:
         curved = self.evidence_["smooth"] >= _WORTH_REFINING
-        rule = simplest_rule(finder, rewards, self._price, curved, self.random_state)
+        rule = simplest_rule(allowed, rewards, self._price, curved, self.random_state)
         self.covariates_ = rule.used
         return rule
 

@@ -11,7 +11,7 @@ from balancing.protocol import Weighting
 from itr_core.checks import Array, RandomState, check_choice, check_count, check_number, generator
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
-from itr_core.data.samples import People
+from itr_core.data.people import People
 from itr_core.data.study import Study
 from itr_core.errors import OptionError
 from itr_core.linalg import column_scales
@@ -60,7 +60,7 @@ class AugmentedTransferLearner(WeightedRuleLearner):
     rule_, weighting_, classifier_, weights_, treated_share_, warnings_
         As in `TransferLearner`.
     effect_ : ndarray
-        The modelled effect on the outcome, for each target row.
+        The modelled effect on the outcome, for each target row; NaN where its weight is 0.
     residual_ : ndarray
         ``r``, for each trial row.
     correction_ : float
@@ -107,9 +107,11 @@ class AugmentedTransferLearner(WeightedRuleLearner):
 
     def _rewards(self, study: Study, encoding: Encoding) -> Rewards:
         target = study.target_rows("AugmentedTransferLearner", ", or use TransferLearner")
+        target = target.copies(rows := study.person_rows())
         fixed, weights = self._fixed_correction(), self._fit_weights(study)
         effect, residual = self._model(study, target, weights)
-        self.effect_, self.residual_ = against_control(effect), against_control(residual)
+        self.effect_ = study.per_given_row(against_control(effect), rows)
+        self.residual_ = against_control(residual)
         ours = study.trial.select(encoding).design()
         self.correction_ = (
             shrinkage(ours, weights, self.residual_, study.design.cluster)

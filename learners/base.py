@@ -58,7 +58,7 @@ def fit_learner(learner: L, study: Study) -> L:
             ResamplingWarning,
         )
     check_takes(fit, study.keywords())
-    return fit(study.X, study.treatment, study.outcome, study.X_target, **study.keywords())
+    return fit(study.X, study.treatment, study.outcome, study.target_table, **study.keywords())
 
 
 class Learner(BaseEstimator):
@@ -124,7 +124,7 @@ class Learner(BaseEstimator):
         seen = Fingerprint.of(learned_from, study.measured.recorded)
         rule.ranges, rule.region = coarse_ranges(learned_from), study.region
         rule.trained_on = replace(seen, own_propensities=per_row)
-        self.rule_: Any = rule
+        self.rule_: Any = rule.checked_on(study.everyone())
         self.treated_share_ = np.nan
         if study.target is not None:
             self.treated_share_ = float(

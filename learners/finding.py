@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
@@ -39,6 +39,25 @@ def read_finder(finder: AnyFinder | None, budgeted: bool) -> AnyFinder:
             f"{type(finder).__name__} cannot keep to budget=. Use RampClassifier or PolicyTree."
         )
     return clone(finder)
+
+
+def is_constrained(finder: AnyFinder) -> bool:
+    """Tell whether a finder may refuse to give everyone one arm."""
+    return bool(getattr(finder, "constraints", None))
+
+
+def can_hold_slopes(finder: AnyFinder) -> bool:
+    """Tell whether a constrained finder takes `Rewards.holding`.
+
+    A user's own would see only constant columns, and so miss the people whom it bars.
+    """
+    return is_native(finder, "fit_rewards") and hasattr(finder, "label_options")
+
+
+def for_labels(finder: AnyFinder) -> AnyFinder:
+    """Clone a finder to reproduce given arms, with its constraints but without its shrinkage."""
+    plain: Any = clone(finder)
+    return plain.set_params(**plain.label_options()) if hasattr(plain, "label_options") else plain
 
 
 def find_rule(finder: AnyFinder, rewards: Rewards, random_state: RandomState) -> BaseRule:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
-from sklearn.base import clone
 
 from itr_core.checks import Array, RandomState
-from itr_core.errors import ConstraintError
+from itr_core.data.terms import distinct_values
+from itr_core.estimators import fast_clone
 from itr_core.linalg import column_scales, weighted_gram
 from itr_core.solving.newton import solve_positive
-from learners.finding import AnyFinder, find_rule
+from learners.allowed import Allowed
+from learners.finding import AnyFinder, can_hold_slopes, find_rule, is_constrained
+from learners.narrowing import fewest_covariates
 from learners.ramp.classifier import RampClassifier
-from learners.rules.arms import constant_rule
 from learners.rules.base import BaseRule
 from learners.rules.finder import Rewards, least_price
 from learners.rules.linear import LinearRule
@@ -22,77 +24,87 @@ from learners.tree.cuts import roundest
 
 _EXPLAINED = 1e-9  # The share of the guide's variance below which a covariate adds nothing.
 _CHANCE = 4.0  # The least F ratio, over the rows, of a covariate that explains the guide.
-_ROUNDING = 0.1  # The share of a covariate's price that a round cut may cost.
 # The prior has already shrunk a plain effect's slopes, so the whole price would drop many small,
 # real ones. A first rule has a noisy slope in every covariate, which the price alone must remove.
 _PLAIN = 0.25
 
 
 def simplest_rule(
-    finder: AnyFinder, rewards: Rewards, price: float, curved: bool, random_state: RandomState
+    allowed: Allowed, rewards: Rewards, price: float, curved: bool, random_state: RandomState
 ) -> BaseRule:
     """Choose covariates at ``price`` each, then fit the finder itself on those alone.
 
-    The choice is guided by a regression of the rewards. That misjudges a ``curved`` effect, and
-    knows no constraints, so in those cases a first rule on every covariate is the guide.
+    The choice is guided by a regression of the rewards. That misjudges a ``curved`` effect, so
+    there a first rule on every covariate is the guide. A rule that does not beat the best simple
+    one gives way to it.
     """
+    finder, sample = allowed.finder, rewards.covariates
     rewards = replace(rewards, price=price)
     if getattr(finder, "prunes", False):
         return find_rule(finder, rewards, random_state)
-    sample, encoding = rewards.covariates, rewards.covariates.encoding
-    constrained = bool(getattr(finder, "constraints", None))
-    names, guide, first = encoding.names, rewards.per_person, None
-    if constrained or curved:
-        first = find_rule(clone(finder), replace(rewards, hurried=True), random_state)
-        names, scores = first.needed.names, first.decision_function(sample)
-        guide = np.outer(scores, [0, 1]) if scores.ndim == 1 else scores
-    chosen = worthwhile(rewards, guide, names, price * (_PLAIN if first is None else 1))
-    if first is not None and rewards.hurried and len(chosen) == len(encoding.names):
-        return first
-    if constrained:  # The constraints may name any covariate, so none can be taken away.
-        try:
-            return find_rule(finder, _flattened(rewards, chosen), random_state)
-        except ConstraintError:  # They need one that the evidence does not.
-            return find_rule(finder, _flattened(rewards, names), random_state)
-    constant = constant_rule(encoding, rewards.labels, rewards.best_arm)
+    simple = allowed.best_simple(rewards)
+    if is_constrained(finder):
+        rewards = replace(rewards.within(allowed.may_have(sample)), prepared=allowed.prepared)
+        rule = _constrained(finder, rewards, simple, random_state)
+    else:
+        rule = _unconstrained(finder, rewards, curved, random_state)
+    if rule is None or rewards.total(rule.choose(sample)) <= rewards.total(simple.choose(sample)):
+        return simple
+    return rule.widened(sample.encoding)
+
+
+def _unconstrained(
+    finder: AnyFinder, rewards: Rewards, curved: bool, random_state: RandomState
+) -> BaseRule | None:
+    names = rewards.covariates.encoding.names
+    if curved:
+        chosen = _guided_by(find_rule(fast_clone(finder), rewards, random_state), rewards)
+    else:
+        chosen = worthwhile(rewards, rewards.per_person, names, rewards.price * _PLAIN)
     if not chosen:
-        return constant
-    rule = find_rule(
-        finder, rewards.select([name for name in names if name in chosen]), random_state
-    )
-    if rewards.total(rule.choose(sample)) <= rewards.total(constant.choose(sample)):
-        return constant
-    free = isinstance(finder, RampClassifier) and rewards.budget is None  # A user's cut is theirs.
-    if free and isinstance(rule, LinearRule) and not rewards.hurried:
-        rule = _rounded(rule, rewards)
-    return rule.widened(encoding)
+        return None
+    rule = find_rule(finder, rewards.select([n for n in names if n in chosen]), random_state)
+    ours = isinstance(finder, RampClassifier) and isinstance(rule, LinearRule)
+    return _rounded(cast(LinearRule, rule), rewards) if ours else rule  # A user's cut is theirs.
+
+
+def _constrained(
+    finder: AnyFinder, rewards: Rewards, simple: BaseRule, random_state: RandomState
+) -> BaseRule | None:
+    """Take a first rule as the guide, since a regression knows no constraints."""
+    total = rewards.total(simple.choose(rewards.covariates))
+    if rewards.values.max(axis=1).sum() <= total + rewards.price:
+        return None
+    if not can_hold_slopes(finder):
+        return find_rule(finder, rewards, random_state)
+    first = find_rule(fast_clone(finder), rewards, random_state)
+    rule = fewest_covariates(finder, rewards, _guided_by(first, rewards), random_state, first)
+    further = max(len(set(rule.used) - set(simple.used)), 1)
+    earns = rewards.total(rule.choose(rewards.covariates)) - total > rewards.price * further
+    return rule if earns else None
+
+
+def _guided_by(first: BaseRule, rewards: Rewards) -> list[str]:
+    scores = first.decision_function(rewards.covariates)
+    guide = np.outer(scores, [0, 1]) if scores.ndim == 1 else scores
+    return worthwhile(rewards, guide, first.needed.names, rewards.price)
 
 
 def _rounded(rule: LinearRule, rewards: Rewards) -> LinearRule:
-    """Move the cut of a rule on one number to the roundest place that is about as good."""
+    """Move the cut of a rule on one number to the roundest place that changes no one's arm.
+
+    Any further would make the decisions depend on the covariate's units.
+    """
     columns = rule.encoding.columns
     if len(columns) > 1 or columns[0].levels or not (slope := float(rule.coef.iloc[0])):
         return rule
-    sign = np.sign(slope)
-    values, place = np.unique(
-        sign * rewards.covariates.values[columns[0].name], return_inverse=True
-    )
-    now = np.searchsorted(values, -rule.intercept / abs(slope), "right") - 1
-    if len(values) <= 2 or not 0 <= now < len(values) - 1:
+    sign, sample = np.sign(slope), (rewards.target or rewards).covariates
+    values, treated = sign * sample.values[columns[0].name], rule.choose(sample) == 1
+    if treated.all() or not treated.any() or len(distinct_values(values)) <= 2:
         return rule
-    forgone = np.cumsum(np.bincount(place, rewards.benefit))[:-1]  # By a cut just above each value.
-    worse = np.flatnonzero(forgone > forgone[now] + _ROUNDING * rewards.price)
-    low, high = worse[worse < now].max(initial=-1) + 1, worse[worse > now].min(initial=len(forgone))
     # A slope of 1 keeps a value at the cut exactly on it.
-    cut = roundest(float(values[low]), float(values[high]))
+    cut = roundest(float(values[~treated].max()), float(values[treated].min()))
     return LinearRule.from_encoding(rule.encoding, -cut, np.array([sign]))
-
-
-def _flattened(rewards: Rewards, kept: Sequence[str]) -> Rewards:
-    """Make the other covariates constant, which holds their slopes at zero."""
-    sample = rewards.covariates
-    values = {name: v if name in kept else np.zeros_like(v) for name, v in sample.values.items()}
-    return replace(rewards, covariates=replace(sample, values=values, gaps={}))
 
 
 def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: float) -> list[str]:
@@ -100,7 +112,8 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
 
     Covariates enter in the order in which they explain ``guide``, which is a score per row and
     arm. Each set is valued by the rule that ranks people by its least-squares fit of the guide.
-    Where that fit is inexact any covariate improves it on these rows, so one must beat chance.
+    Where that fit is inexact any covariate improves it on these rows, so one must beat chance,
+    unless a budget cannot be spent without it.
     """
     sample, weight = rewards.covariates, rewards.weight
     design = sample.design()
@@ -120,7 +133,7 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
         return float(np.sum(slopes * cross)), slopes
 
     unexplained = total - fit(list(names))[0] if len(names) else 0.0
-    chance = _CHANCE * max(unexplained, 0.0) * (weight @ weight)
+    chance = 0.0 if rewards.budget else _CHANCE * max(unexplained, 0.0) * (weight @ weight)
     order: list[str] = []
     values, explained = [_value(rewards, np.tile(level, (len(design), 1)))], 0.0
     ceiling = rewards.values.max(axis=1).sum()

@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from balancing.protocol import Weighting, Weights
+from balancing.protocol import Weighting, Weights, or_default
 from balancing.weighting import BaseWeighting
-from itr_core.checks import Array, RandomState, check_number
+from itr_core.checks import Array, RandomState
 from itr_core.data.covariates import Encoding
+from itr_core.data.samples import Samples
 from itr_core.data.study import Study
 from itr_core.errors import OptionError
-from itr_core.message import option
+from learners.allowed import Allowed
 from learners.base import Learner
 from learners.finding import AnyFinder, ClassifierRule, find_rule, read_finder
 from learners.ramp.classifier import RampClassifier
 from learners.rules.base import BaseRule
-from learners.rules.finder import Budget, Rewards
+from learners.rules.finder import Rewards
 from learners.scores.nuisance import check_some_benefit
 from learners.tree.finder import PolicyTree
 
@@ -43,26 +44,37 @@ class WeightedRuleLearner(Learner):
             raise OptionError("budget= is given to both the learner and its tree. Remove one.")
         return own if self.budget is None else self.budget
 
+    def fast_options(self, samples: Samples) -> dict[str, Any]:
+        """Spell out the default parts, so that they too can be given the fast solver."""
+        finder = RampClassifier() if self.classifier is None else self.classifier
+        return {"weighting": or_default(self.weighting, samples), "classifier": finder}
+
     def _learn(self, study: Study) -> BaseRule:
         (rule,) = self.rules_within(study, [self.spending])
         return rule
 
-    def rules_within(self, study: Study, budgets: Sequence[float | None]) -> list[BaseRule]:
-        """Estimate the rewards once, and find a rule within each of some budgets."""
-        # The options come first, so that a mistake in them does not wait for a long computation.
+    def allowed(self, study: Study) -> Allowed:
+        """Return what these options let a rule do in a study."""
         finder, encoding = self._finder(), study.trial.encoding
         if self.rule_covariates is not None:
             encoding = encoding.select(self.rule_covariates, "rule_covariates")
-        if isinstance(finder, PolicyTree) and not study.hurried:
+        return Allowed(study, finder, encoding, self.spending)
+
+    def rules_within(self, study: Study, budgets: Sequence[float | None]) -> list[BaseRule]:
+        """Estimate the rewards once, and find a rule within each of some budgets."""
+        # The options come first, so that a mistake in them does not wait for a long computation.
+        allowed = self.allowed(study)
+        finder, encoding = allowed.finder, allowed.encoding
+        if isinstance(finder, PolicyTree):
             finder.check_size(study.trial.select(encoding), len(study.arms))
-        limits = [self._budget(study, encoding, budget) for budget in budgets]
+        limits = [allowed.limit(budget) for budget in budgets]
         rewards = self._rewards(study, encoding)
         check_some_benefit(np.ptp(rewards.values, axis=1), study)
         target = study.target and study.target_rows()._replace(
             covariates=study.target.select(encoding)
         )
-        rewards = replace(rewards, hurried=study.hurried, arms=study.arms, target=target or None)
-        rules = [self._find(finder, replace(rewards, budget=limit)) for limit in limits]
+        rewards = replace(rewards, arms=study.arms, target=target or None)
+        rules = [self._find(allowed, replace(rewards, budget=limit)) for limit in limits]
         self.classifier_: Any = rules[-1].model if isinstance(rules[-1], ClassifierRule) else finder
         return rules
 
@@ -73,18 +85,8 @@ class WeightedRuleLearner(Learner):
         """Return the rewards, beside the covariates that the rule may use."""
         raise NotImplementedError
 
-    def _find(self, finder: AnyFinder, rewards: Rewards) -> BaseRule:
-        return find_rule(finder, rewards, self.random_state)
-
-    def _budget(self, study: Study, encoding: Encoding, budget: float | None) -> Budget | None:
-        if budget is None:
-            return None
-        prices = study.prices
-        share = check_number(
-            option("budget"), budget, prices.min(), 1 if len(prices) == 2 else np.inf
-        )
-        target, weight = study.target_rows(option("budget", text="budget="))
-        return Budget(share, target.select(encoding).rows(weight > 0), weight[weight > 0], prices)
+    def _find(self, allowed: Allowed, rewards: Rewards) -> BaseRule:
+        return find_rule(allowed.finder, rewards, self.random_state)
 
     def _fit_weights(self, study: Study) -> Array:
         weights = Weights.fit(self.weighting, study)

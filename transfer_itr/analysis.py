@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,12 @@ from balancing.protocol import Weighting, Weights
 from evaluation.refits import check_learner
 from evaluation.rules import common_goal
 from evaluation.selection import SelectedLearner, Selection
-from evaluation.stability import stability_of
+from evaluation.stability import Resample, stability_of
 from itr_core.checks import check_count
 from itr_core.data.covariates import Table
 from itr_core.data.outcome import Outcome
-from itr_core.data.samples import People, Target
+from itr_core.data.people import People
+from itr_core.data.samples import Target
 from itr_core.data.study import Study
 from itr_core.data.terms import first_moments
 from itr_core.errors import (
@@ -35,7 +36,7 @@ from learners.adaptive import AdaptiveLearner
 from learners.base import fit_learner
 from learners.rules.base import BaseRule
 from learners.weighted import WeightedRuleLearner
-from transfer_itr.assessment import Finding, assess, optional
+from transfer_itr.assessment import Finding, Request, assess, optional
 from transfer_itr.result import Analysis
 
 RESAMPLES = 40  # Enough to put the mean agreement within a few points.
@@ -47,14 +48,16 @@ def recommend(
     *,
     learner: WeightedRuleLearner | None = None,
     n_resamples: int = RESAMPLES,
+    curve: bool = True,
     random_state: int = 0,
     n_jobs: int | None = None,
 ) -> Analysis:
     """Say whether to personalize or to give everyone one arm, and give the rule that does so.
 
     It fits `AdaptiveLearner`, and values its rule on held-out rows. Unless that value is above
-    every single arm's, the rule is set aside for the arm with the best estimate. The default
-    weights take ``tolerance="per_term"`` where it is needed and keeps half of the effective size.
+    that of every simple policy that the constraints and any budget allow, the rule is set aside
+    for the best of those. The default weights take ``tolerance="per_term"`` where it is needed and
+    keeps half of the effective size.
 
     Parameters
     ----------
@@ -63,7 +66,11 @@ def recommend(
         For your own weights, constraints, cost, budget or kind of rule, such as
         ``AdaptiveLearner(budget=0.2)``.
     n_resamples : int, default 40
-        As in `bootstrap_rule`; 0 skips it. The verdict does not depend on it.
+        Resamples of the trial, for the same target, as in `bootstrap_rule`; 0 skips them. The
+        verdict does not depend on it.
+    curve : bool, default True
+        Under a budget, whether to run `budget_curve`, which takes most of the time. Without its
+        test, a faint gain over a lottery is not called promising.
     random_state : int, default 0
     n_jobs : int, optional
 
@@ -86,10 +93,9 @@ def recommend(
             learner.set_params(weighting=relaxed_if_cheap(EntropyBalancing(), study))
         fitted = fit_learner(learner, study)
         weights = Weights.of(fitted.weighting_, study) if own else None
-        finding = assess(fitted, study, weights, None, random_state, n_jobs)
-        return _analysis(
-            named, fitted, None, finding, study, n_resamples, random_state, n_jobs, heard
-        )
+        finding = assess(fitted, study, Request(weights, random_state, n_jobs, curve=curve))
+        resampling = _Resampling(Study.resample_trial, n_resamples, random_state, n_jobs)
+        return _analysis(named, fitted, None, finding, study, resampling, heard)
 
 
 def analyze(
@@ -150,10 +156,18 @@ def analyze(
         if len(named) > 1:
             selection = fitted.selection_
             method, learner = selection.best, selection.learner
-        finding = assess(fitted, study, weighting, repr(method), random_state, n_jobs)
-        return _analysis(
-            named, learner, selection, finding, study, n_resamples, random_state, n_jobs, heard
-        )
+        finding = assess(fitted, study, Request(weighting, random_state, n_jobs, repr(method)))
+        resampling = _Resampling(Study.resample, n_resamples, random_state, n_jobs)
+        return _analysis(named, learner, selection, finding, study, resampling, heard)
+
+
+class _Resampling(NamedTuple):
+    """The last arguments of `stability_of`."""
+
+    draw: Resample
+    n_resamples: int
+    random_state: int
+    n_jobs: int | None
 
 
 def _checked(learners: Any, n_resamples: int) -> dict[str, Any]:
@@ -173,17 +187,17 @@ def _analysis(
     selection: Selection | None,
     finding: Finding,
     study: Study,
-    n_resamples: int,
-    random_state: int,
-    n_jobs: int | None,
+    resampling: _Resampling,
     heard: list[TransferWarning],
 ) -> Analysis:
     """Add what describes a finding: whom the rule treats, its stability, and the weights' path."""
     rule, stability = finding.rule, None
-    if n_resamples:
-        options = n_resamples, "length", random_state, n_jobs, rule
-        stability = optional("stability", lambda: stability_of(learner, study, None, *options))
-    if stability and rule.used and (agreement := stability.agreement.mean()) < _UNSTABLE:
+    # Where the target has no rows, the weights behind the values say who it is.
+    people = study.people((finding.scoring or learner).weights_)
+    if resampling.n_resamples:
+        options = learner, rule, study, people, *resampling
+        stability = optional("stability", lambda: stability_of(*options))
+    if stability and rule.used and (agreement := stability.mean_agreement) < _UNSTABLE:
         warn(
             f"The rule is unstable: on resampled data, a person gets the same recommendation "
             f"only {agreement:.0%} of the time. Another trial could give a different rule.",
@@ -192,8 +206,10 @@ def _analysis(
     path = optional("tolerance path", lambda: _path([learner.weighting_, finding.scoring], study))
     settings = {f"Learner '{name}'": " ".join(repr(each).split()) for name, each in named.items()}
     splits = f"{len(selection.values)} splits, " if selection else ""
-    settings["Resampling"] = f"{splits}{n_resamples} resamples, seed {random_state}"
-    shares, profile = _groups(rule, study.people(learner.weights_), study)
+    settings["Resampling"] = (
+        f"{splits}{resampling.n_resamples} resamples, seed {resampling.random_state}"
+    )
+    shares, profile = _groups(rule, people, study)
     return Analysis(
         **finding._asdict(),
         shares=shares,

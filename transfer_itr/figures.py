@@ -17,7 +17,7 @@ from evaluation import plots
 from evaluation.coverage import plot_coverage
 from evaluation.plots import BLUE, GREY, ORANGE, RED, panels, plain
 from itr_core.checks import Array
-from itr_core.data.samples import People
+from itr_core.data.people import People
 from itr_core.data.study import Study
 from itr_core.quiet import ignoring
 from learners.rules.tree import Branch, Node, TreeRule
@@ -43,7 +43,9 @@ def figures(analysis: Analysis, weighting: BaseWeighting) -> dict[str, Callable[
             _curves, study, study.measured, (analysis.scoring or weighting).weights_
         )
     if isinstance(analysis.rule, TreeRule) and analysis.rule.used:
-        found["tree"] = partial(_tree, analysis, study.people(weighting.weights_))
+        found["tree"] = partial(
+            _tree, analysis, study.people((analysis.scoring or weighting).weights_)
+        )
     if analysis.curve is not None:
         found["budget"] = analysis.curve.plot
     if study.region is not None:
@@ -96,7 +98,7 @@ def _curves(study: Study, outcome: Survival, weights: Array) -> Figure:
     from statsmodels.duration.survfunc import SurvfuncRight
 
     figure, (axes,) = panels(7, 3.4)
-    weights, horizon = weights * study.evening, outcome.horizon
+    weights, horizon = weights * study.allocation_weight, outcome.horizon
     for arm, name in enumerate(study.arm_names):
         rows = (study.arm == arm) & (weights > 0)
         with np.errstate(all="ignore"):  # Its standard errors, which are not drawn, may not exist.

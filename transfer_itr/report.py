@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 from balancing.protocol import Weights
-from evaluation.stability import FIRM
 from itr_core.display import decimal
 from itr_core.errors import InputWarning, warn
 from itr_core.files import write_atomically
@@ -71,7 +70,6 @@ def render_report(analysis: Analysis, details: Mapping[str, str]) -> bytes:
         weighting=weighting,
         same_weights=scoring is None
         or np.allclose(scoring.weights_, weighting.weights_, atol=1e-7),
-        firm=FIRM,
         images=images,
         undrawn=undrawn,
         details={**details, **analysis.settings, "Versions": ", ".join(versions)},

@@ -12,14 +12,17 @@ import pandas as pd
 from balancing.weighting import BaseWeighting
 from evaluation.budgets import BudgetCurve
 from evaluation.coverage import covered_profile
+from evaluation.intervals import LEVEL
 from evaluation.selection import Selection
+from evaluation.spending import Spending
 from evaluation.stability import Stability
 from evaluation.transfer import TippingPoint, TransferCheck
 from evaluation.value import ValueEstimate
-from evaluation.verdict import Verdict
+from evaluation.verdict import Verdict, cost_words
 from itr_core.data.columns import Column
 from itr_core.data.study import Study
-from itr_core.display import Scale, Summarized, Summary, decimal, joined
+from itr_core.display import Scale, Summarized, Summary, joined
+from learners.finding import is_constrained
 from learners.rules.file import SavableRule
 from learners.tree.finder import PolicyTree
 
@@ -39,8 +42,7 @@ class Analysis(Summarized):
     arms : DataFrame or None
         The ``value``, ``std_error``, ``low`` and ``high`` of giving everyone each arm.
     comparisons : DataFrame or None
-        The rule's gain over each arm, or over the same budget spent at random, and that rival's
-        own ``value``.
+        The rule's gain over each simple policy that is allowed, and that rival's own ``value``.
     trial : DataFrame
         Per arm, as observed: ``people``, any ``events``, and the ``mean`` with its interval.
     effects : DataFrame
@@ -62,6 +64,8 @@ class Analysis(Summarized):
         The fitted weights behind the values, which need not be the learner's own.
     curve : BudgetCurve or None
         Under a budget, what other budgets would buy.
+    spending : Spending or None
+        Under a ``budget``, what the rule has ``spent`` and left ``unspent``, and the ``reason``.
     check : TransferCheck or None
         With ``target_outcome``, the result of `check_transfer`.
     tipping : TippingPoint or None
@@ -94,6 +98,7 @@ class Analysis(Summarized):
     curve: BudgetCurve | None
     check: TransferCheck | None
     tipping: TippingPoint | None
+    spending: Spending | None
     path: pd.DataFrame | None
     warnings: list[str]
     study: Study
@@ -221,10 +226,12 @@ class Words:
         """Say what is being raised or lowered."""
         study = self._analysis.study
         text = f"to {'lower' if study.goal.lower_is_better else 'raise'} {study.measured.words}"
-        costs = [
-            f"{decimal(c)} for {n}" for n, c in zip(study.arm_names, study.costs, strict=True) if c
-        ]
-        return text + (f", net of a cost of {joined(costs)}" if costs else "")
+        if study.costs.any():
+            costs = cost_words(study, study.costs, percent=study.measured.is_share)
+            text += f", net of a cost of {costs}"
+        limits = ["the budget"] * (self._analysis.spending is not None)
+        limits += ["the constraints"] * is_constrained(self._analysis.learner.classifier_)
+        return text + (f", within {joined(limits)}" if limits else "")
 
     def design(self) -> str:
         """Say what the analysis takes the trial's design to be."""
@@ -246,16 +253,19 @@ class Words:
     def worth(self) -> dict[str, str]:
         """Return the rule's value, and its gains."""
         value, gains = self._analysis.value, self._analysis.comparisons
+        spent = {"Budget": self._analysis.spending.text} if self._analysis.spending else {}
         if value is None or gains is None:
-            return {"Held-out value": "not available; see the warnings"}
-        note = "; rests on extrapolation" if value.extrapolates else ""
+            return spent | {"Held-out value": "not available; see the warnings"}
+        note = ", net of cost" * bool(self._analysis.study.costs.any())
+        note += "; rests on extrapolation" * value.extrapolates
         lines = [
             f"{self.scale.sentence(row.gain, row.low, row.high, gain=True)} over {row.Index}"
             for row in gains.itertuples()
             if row.gain or row.std_error
         ]
-        facts = {"Held-out value": self.scale.sentence(value.value, *value.ci) + note}
-        return facts | ({"Gain": "\n".join(lines)} if lines else {})
+        facts = spent | {"Held-out value": self.scale.sentence(value.value, *value.ci) + note}
+        gain = "Gain, net of cost" if self._analysis.study.costs.any() else "Gain"
+        return facts | ({gain: "\n".join(lines)} if lines else {})
 
     def left_out(self) -> pd.DataFrame:
         """Return what leaving each covariate out of the transfer amounts to, the largest first."""
@@ -266,18 +276,30 @@ class Words:
         )
         return moves.map(self.scale.gain).to_frame("as a difference in the effect")
 
+    def ranking(self) -> str:
+        """Return the test of the ranking, and why it may say less than the verdict."""
+        curve = cast(BudgetCurve, self._analysis.curve)
+        if self._analysis.verdict.kind != "personalize" or curve.p_value < 1 - LEVEL:
+            return curve.text
+        return curve.text + (
+            " That test pools other budgets and learns from fewer rows. The verdict rests on the "
+            "gain at this budget."
+        )
+
     def doubts(self) -> dict[str, str]:
         """Return what else bears on the rule: its search, its ranking, and the transfer."""
         analysis, finder = self._analysis, self._analysis.learner.classifier_
+        ranking = {} if analysis.curve is None else {"Ranking": self.ranking()}
         parts = {
-            "Ranking": analysis.curve,
             "Transfer check": analysis.check,
             "Tipping point": analysis.tipping,
         }
         own = isinstance(finder, PolicyTree) and analysis.rule is finder.rule_
-        return ({"The tree is": finder.guarantee()} if own else {}) | {
-            name: part.text for name, part in parts.items() if part
-        }
+        return (
+            ({"The tree is": finder.guarantee()} if own else {})
+            | ranking
+            | {name: part.text for name, part in parts.items() if part}
+        )
 
     def facts(self) -> dict[str, str]:
         """Return the rule, its value, and how they came about."""

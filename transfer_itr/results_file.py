@@ -51,8 +51,11 @@ def results_bytes(analysis: Analysis) -> bytes:
             "effective_sample_size": value.effective_sample_size,
         },
         "gains": _rows(analysis.comparisons, "over"),
-        "stability": analysis.stability and {"agreement": analysis.stability.agreement.mean()},
+        "stability": analysis.stability and {"agreement": analysis.stability.mean_agreement},
         "covered_share": study.covered_share,
+        "spending": analysis.spending
+        and asdict(analysis.spending)
+        | {"unspent": analysis.spending.unspent, "prices": study.prices.tolist()},
         "budget_curve": analysis.curve
         and {"p_value": analysis.curve.p_value, "points": _rows(analysis.curve.table, "budget")},
         "transfer_check": analysis.check and asdict(analysis.check),

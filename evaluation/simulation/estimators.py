@@ -20,6 +20,7 @@ from evaluation.selection import Selection, compare, select_method
 from evaluation.simulation.generator import Scenario, Simulated
 from itr_core.data.study import Study
 from itr_core.errors import ConvergenceWarning
+from itr_core.estimators import fast_clone
 from itr_core.parallel import Attempt, attempt
 from learners.augmented import AugmentedTransferLearner
 from learners.base import fit_learner
@@ -126,7 +127,7 @@ class _Cell:
     @cached_property
     def _study(self) -> Study:
         data = self.data
-        return Study(data.X, data.treatment, data.outcome, data.X_target).in_a_hurry()
+        return Study(data.X, data.treatment, data.outcome, data.X_target)
 
     def result(self, name: str, model: str) -> Attempt[tuple[float, float]]:
         if name == "cv":
@@ -147,10 +148,10 @@ class _Cell:
         if name == "bm":
             weights = 1 / data.sampling_score
             values = weights[:, None] * data.potential_outcomes
-            rewards = Rewards(self._study.trial, values, weights / weights.sum(), hurried=True)
-            rule = clone(self.classifier).fit_rewards(data.X, rewards)
+            rewards = Rewards(self._study.trial, values, weights / weights.sum())
+            rule = fast_clone(self.classifier).fit_rewards(data.X, rewards)
         else:
-            rule = fit_learner(self._learner(name, model), self._study)
+            rule = fit_learner(fast_clone(self._learner(name, model), self._study), self._study)
         losses, size = data.losses(rule), len(data.population)
         return float(losses @ losses / size), float(losses.sum() / size)
 

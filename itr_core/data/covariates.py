@@ -234,7 +234,7 @@ def mark_as_part(X: Table, encoding: Encoding) -> Table:
     """Note on some rows of a trial every level of the whole, drawn or not.
 
     A user's own learner gets a plain table. If it hands that on to one of the toolkit's, the
-    note lets the fit score a rare level, and tells it that it is one of many.
+    note lets the fit score a rare level.
     """
     if isinstance(X, pd.DataFrame):
         X.attrs = {
@@ -242,11 +242,6 @@ def mark_as_part(X: Table, encoding: Encoding) -> Table:
             _LEVELS: {c.name: list(c.levels) for c in encoding.columns if c.levels},
         }
     return X
-
-
-def is_part(X: Table) -> bool:
-    """Tell whether `mark_as_part` marked a table."""
-    return isinstance(X, pd.DataFrame) and _LEVELS in X.attrs
 
 
 def take(X: Table, rows: Array) -> pd.DataFrame | Array:

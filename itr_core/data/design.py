@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from itr_core.checks import Array, check_number, read_numbers, read_vector, reject_rows
-from itr_core.data.arms import Arms, arm_positions
+from itr_core.checks import Array, read_vector
+from itr_core.data.arms import Arms
 from itr_core.data.columns import label
 from itr_core.data.folds import stratified_folds
-from itr_core.errors import EffectiveSizeWarning, InputWarning, listing, warn
-from itr_core.frames import as_pandas
+from itr_core.data.probabilities import read_probabilities
+from itr_core.errors import EffectiveSizeWarning, listing, warn
 from itr_core.message import either, option
 
 _MOST_STRATUM_TERMS = 100  # More strata than this are small blocks, and too many to model.
@@ -91,6 +91,21 @@ class Design:
         terms = np.eye(self.strata.max() + 1)[self.strata]
         return terms - terms.mean(axis=0)
 
+    def by_blocks(self, n_arms: int, fewest: int) -> Design:
+        """Treat pairs and small blocks as clusters, if there are ``fewest`` of them or more.
+
+        Who gets which arm is tied within a block, so a rule learned from some of its rows is not
+        independent of the others.
+        """
+        if self.strata is None or (count := len(np.unique(self.strata))) < fewest:
+            return self
+        unit = np.arange(len(self.strata)) if self.cluster is None else self.cluster
+        units = len(np.unique(unit))
+        nested = len(np.unique(np.c_[unit, self.strata], axis=0)) == units
+        return (
+            replace(self, cluster=self.strata) if nested and units <= 2 * n_arms * count else self
+        )
+
     def _units(self, arm: Array) -> tuple[Array, Array]:
         """Return each row's cluster from 0, and each cluster's arm, or -1 if it has several."""
         assert self.cluster is not None
@@ -145,77 +160,3 @@ def _shares(strata: Array, names: list[str], arms: Arms) -> Array:
             + "."
         )
     return (counts / counts.sum(axis=1, keepdims=True))[strata]
-
-
-def read_probabilities(
-    values: Any, arm: Array, labels: Sequence[object], index: pd.Index | None
-) -> Array:
-    """Return each row's known probability of each arm.
-
-    A table or a mapping has an entry per arm. One column is the probability of the treated arm
-    or, with more than two, of the row's own.
-    """
-    values = as_pandas(values)
-    n, count, name = len(arm), len(labels), option("propensity")
-    if isinstance(values, Mapping | pd.DataFrame) and len(list(values)) > 1:
-        keys = list(values)
-        columns = [values[keys[k]] for k in arm_positions(labels, keys, "The study")]
-    elif np.ndim(values) == 2 and np.shape(values)[1] == count:
-        columns = list(np.transpose(values))
-    else:
-        columns = [values]
-    table = np.column_stack(
-        [
-            read_numbers(each, n, name, index)
-            if np.ndim(each)
-            else np.full(n, check_number(name, each, 0, 1, strict=True))
-            for each in columns
-        ]
-    )
-    outside, remedy = (table <= 0) | (table >= 1), "Everyone needs some chance of each arm."
-    first = table[np.arange(n), outside.argmax(axis=1)]
-    reject_rows(
-        np.asarray(outside.any(axis=1)),
-        name,
-        "value(s) not strictly between 0 and 1",
-        remedy,
-        first,
-    )
-    own = np.eye(count)[arm]
-    if len(columns) > 1:
-        total = table.sum(axis=1)
-        whole = len(list(values)) == count if isinstance(values, Mapping | pd.DataFrame) else True
-        reject_rows(
-            whole & (abs(total - 1) > 0.02),
-            name,
-            "row(s) that do not sum to 1",
-            "Correct them.",
-            total,
-        )
-        table = table / total[:, None]
-    else:
-        table = (
-            np.c_[1 - table, table]
-            if count == 2
-            else np.where(own, table, (1 - table) / (count - 1))
-        )
-    _check_fit(table, own, labels, len(columns) == 1)
-    return table
-
-
-def _check_fit(table: Array, own: Array, labels: Sequence[object], single: bool) -> None:
-    """Warn if the arms that were drawn are far from what the probabilities imply."""
-    if single and len(labels) > 2:  # Only each row's own is known, and its inverse averages 1.
-        excess = own / table - 1
-        surprise = abs(excess.sum(axis=0)) / np.sqrt(np.sum(excess**2, axis=0))
-    else:
-        surprise = abs(np.sum(own - table, axis=0)) / np.sqrt(np.sum(table * (1 - table), axis=0))
-    if surprise.max() > 5:
-        k = 1 if len(labels) == 2 else int(surprise.argmax())
-        meant = "the treated arm" if len(labels) == 2 else "each row's own arm"
-        warn(
-            option("propensity") + f" averages {table[:, k].mean():.2f} for {labels[k]!r}, but "
-            f"{own[:, k].mean():.0%} of the trial got that arm. Check that it is the probability "
-            f"of {meant}.",
-            InputWarning,
-        )

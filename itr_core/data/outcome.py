@@ -21,11 +21,12 @@ class Outcome:
     """A number per row. Other kinds turn what was ``recorded`` into numbers with the right mean.
 
     ``is_risk`` says that the numbers are 0 and 1, and ``is_share`` that their mean is a
-    probability. ``events`` marks the rows that had one, if that has a meaning.
+    probability. ``events`` marks the rows that had one, if that has a meaning. ``index`` holds
+    the row labels that the data came with, if any.
     """
 
-    def __init__(self, recorded: Array, name: str):
-        self.recorded, self.name = recorded, name
+    def __init__(self, recorded: Array, name: str, index: pd.Index | None = None):
+        self.recorded, self.name, self.index = recorded, name, index
         self.is_share = self.is_risk = bool(np.all((recorded == 0) | (recorded == 1)))
 
     @property
@@ -42,12 +43,19 @@ class Outcome:
         """Keep some rows."""
         part = copy.copy(self)
         part.recorded = self.recorded[rows]
+        part.index = None if self.index is None else self.index[rows]
         return part
+
+    def column(self) -> pd.Series | Array:
+        """Return what was recorded, with its row labels, to be checked as any other column is."""
+        if self.index is None:
+            return self.recorded
+        return pd.Series(self.recorded, self.index, name=self.name)
 
     def check(self, arm: Array, names: Sequence[str]) -> None:
         """Refuse, or warn of, an outcome that some arm cannot support."""
 
-    def numbers(self, arm: Array, adjusters: Callable[[], Array], hurried: bool) -> Array:
+    def numbers(self, arm: Array, adjusters: Callable[[], Array]) -> Array:
         """Return the numbers. ``adjusters`` gives the standardized columns for any model."""
         return self.recorded
 
@@ -57,12 +65,12 @@ def read_outcome(values: ArrayLike | Outcome | None, trial: Sample) -> Outcome:
     if not isinstance(values, Outcome):
         numbers = read_numbers(values, len(trial), "outcome", trial.index)
         return Outcome(numbers, str(getattr(values, "name", None) or "outcome"))
-    read_vector(values.recorded, len(trial), "outcome")
+    read_vector(values.column(), len(trial), "outcome", trial.index)
     return values
 
 
-def read_target_outcome(values: Any, like: Outcome, target: Sample | None) -> Array:
-    """Check the target's own outcomes, which are NaN where unknown."""
+def read_target_outcome(values: Any, like: Outcome, target: Any) -> Array:
+    """Check the target's own outcomes, which are NaN where unknown, against its table."""
     name = option("target_outcome")
     if target is None or type(like) is not Outcome:
         raise OptionError(name + " needs a target's own rows, and an outcome that is not censored.")
@@ -73,7 +81,7 @@ def read_target_outcome(values: Any, like: Outcome, target: Sample | None) -> Ar
         column.astype(object).where(known, 0),
         len(target),
         name,
-        target.index if column is values else None,
+        getattr(target, "index", None) if column is values else None,
     )
     if known.sum() < 2:
         raise ValueError(name + " is known for fewer than two rows. Check the column.")

@@ -10,7 +10,7 @@ import numpy as np
 from itr_core.checks import Array
 from itr_core.data.columns import Column
 from itr_core.data.covariates import Encoding, Sample
-from itr_core.data.samples import People
+from itr_core.data.people import People
 from itr_core.linalg import column_scales
 from itr_core.quiet import ignoring
 

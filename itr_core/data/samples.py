@@ -6,10 +6,12 @@ import copy
 from typing import NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from itr_core.checks import Array, read_numbers, read_weights, reject_rows
-from itr_core.data.covariates import Sample, Table, is_part, mark_as_part, read_covariates, take
+from itr_core.data.covariates import Sample, Table, in_memory, mark_as_part, read_covariates, take
+from itr_core.data.people import People, counts_of
 from itr_core.data.target import TargetMoments
 from itr_core.errors import OptionError, listing
 from itr_core.frames import collected
@@ -25,36 +27,12 @@ class Origin(NamedTuple):
     size: int
 
 
-class People(NamedTuple):
-    """Some rows, and the share of the target that each stands for."""
-
-    covariates: Sample
-    weight: Array
-
-    def draw(self, size: int, rng: np.random.Generator) -> Sample:
-        """Take rows in proportion to their weights, at even intervals to leave little to chance."""
-        return self.covariates.rows(_spaced(self.weight, size, rng))
-
-    def rows_for(self, size: int, rng: np.random.Generator) -> Array:
-        """Return the positions of such a draw, in which the order of the rows plays no part."""
-        order = rng.permutation(len(self.weight))
-        return order[_spaced(self.weight[order], size, rng)]
-
-    def evenly(self, rows: Array) -> People:
-        """Return some rows, with equal weights."""
-        return People(self.covariates.rows(rows), np.full(len(rows), 1 / len(rows)))
-
-
-def _spaced(weight: Array, size: int, rng: np.random.Generator) -> Array:
-    marks = (np.arange(size) + rng.random()) / size * weight.sum()
-    return np.minimum(np.searchsorted(np.cumsum(weight), marks, side="right"), len(weight) - 1)
-
-
 class Samples:
     """A checked trial, and a target as rows, as a summary, or absent.
 
     ``trial`` and ``target`` are the encoded rows. ``own_target`` says that they are the same
-    people. ``hurried`` says that a fit on these data is one of many, so "auto" may use Newton.
+    people. ``origin`` is set in a split or a resample. A target row of weight 0 stands for no one,
+    so ``target`` leaves it out.
     """
 
     def __init__(
@@ -67,7 +45,7 @@ class Samples:
     ):
         X, X_target = collected(X), collected(X_target)
         self.trial, self.fills = read_covariates(X, fill=fill), fill
-        self.hurried, self.own_target = is_part(X), False
+        self.own_target = False
         self.origin: Origin | None = None
         self._X, self._rows = X, np.zeros(0, dtype=int)
         self._read_target(X_target, target_weight)
@@ -90,6 +68,7 @@ class Samples:
             raise ValueError("Too few rows: the trial has 1. Weighting needs two or more.")
         self._X_target, self._target_rows = X_target, np.zeros(0, dtype=int)
         self._survey: Array | None = None
+        self._counted: Array | None = None  # Where the given weights are not 0, if any is.
         self.target: Sample | None = None
         self.summary = X_target if isinstance(X_target, TargetMoments) else None
         if X_target is None or isinstance(X_target, TargetMoments):
@@ -98,10 +77,21 @@ class Samples:
             if self.summary is not None:
                 self.summary.check_against(self.trial.encoding)
             return
-        self.target = self.trial.encoding.read(X_target, "the target")
-        if target_weight is not None:
-            read_weights(target_weight, len(self.target), "target_weight", self.target.index)
-            self._survey = read_numbers(target_weight, len(self.target), "target_weight")
+        if target_weight is None:
+            self.target = self.trial.encoding.read(X_target, "the target")
+            return
+        table = in_memory(X_target, "the target")
+        index = table.index if isinstance(table, pd.DataFrame) else None
+        counted = read_weights(target_weight, len(table), "target_weight", index) > 0
+        self._survey = read_numbers(target_weight, len(table), "target_weight")
+        if counted.all():
+            self.target = self.trial.encoding.read(table, "the target")
+            return
+        # The others are read as copies of a row that counts, so that errors give true positions.
+        table = take(table, np.where(counted, np.arange(len(counted)), counted.argmax()))
+        self.target = self.trial.encoding.read(table, "the target")
+        Samples._keep_target(self, np.flatnonzero(counted))
+        self._counted = counted
 
     def _target_itself(self) -> None:
         self.target, self.own_target, self._survey = self.trial, True, self.trial_weight
@@ -137,6 +127,54 @@ class Samples:
             )
         return People(self.target, read_weights(self._survey, len(self.target), "target_weight"))
 
+    def person_rows(self) -> Array:
+        """Return the target's positions, each as often as its weight counts people.
+
+        What draws, splits or ranks rows goes through these, so a weight of 2 acts as two rows.
+        """
+        counts = None if self._survey is None or self.own_target else counts_of(self._survey)
+        return np.repeat(np.arange(self.n_target), 1 if counts is None else counts)
+
+    def persons(self) -> tuple[People, Array]:
+        """Return the target as in `person_rows`, with equal rows side by side; and the positions.
+
+        Whether a person comes as a weight or as a repeated row, and where, then makes no
+        difference to a random draw.
+        """
+        target, rows = self.target_rows(), self.person_rows()
+        rows = rows[np.argsort(target.covariates.patterns()[rows], kind="stable")]
+        return target.copies(rows), rows
+
+    def one_by_one(self) -> Self:
+        """Return the same data, with the target's rows repeated as in `person_rows`."""
+        rows = self.person_rows()
+        if len(rows) == self.n_target:
+            return self
+        same = self.with_target(rows)
+        same._survey = None  # noqa: SLF001
+        return same
+
+    def per_given_row(self, values: Array, rows: Array, fill: float = np.nan) -> Array:
+        """Lay out the values of the target's ``rows`` by the rows that the user gave."""
+        counted = np.ones(self.n_target, dtype=bool) if self._counted is None else self._counted
+        laid_out = np.full((len(counted), *values.shape[1:]), fill)
+        laid_out[np.flatnonzero(counted)[rows]] = values
+        return laid_out
+
+    @property
+    def target_labels(self) -> pd.Index:
+        """Each target row's label or, in an array, its position as given."""
+        target = self.target_rows().covariates
+        if target.index is not None:
+            return target.index
+        whole = self._counted is None
+        return pd.RangeIndex(len(target)) if whole else pd.Index(self._target_rows)
+
+    def everyone(self) -> list[People]:
+        """Return the people whom a rule is sure to meet: the trial, and any rows of the target."""
+        others = [] if self.own_target or self.target is None else [self.target_rows()]
+        return [People(self.trial, self.base), *others]
+
     def people(self, weights: Array) -> People:
         """Return the target's rows, or else the trial's under these transfer weights."""
         return People(self.trial, weights) if self.target is None else self.target_rows()
@@ -145,18 +183,20 @@ class Samples:
     def X(self) -> Table:
         """The trial's covariates, as they were given but for any filling."""
         if self.fills:
-            return (
-                mark_as_part(self.trial.for_user(), self.trial.encoding)
-                if self.hurried
-                else self.trial.for_user()
-            )
+            filled = self.trial.for_user()
+            return filled if self.origin is None else mark_as_part(filled, self.trial.encoding)
         if not len(self._rows):
             return self._X
         return mark_as_part(take(self._X, self._rows), self.trial.encoding)
 
     @property
     def X_target(self) -> Target:
-        """The target, as it was given."""
+        """The target, as it was given but for any filling."""
+        return self.target_table if self._counted is None or self.fills else self._X_target
+
+    @property
+    def target_table(self) -> Target:
+        """The rows of ``target`` as a plain table, for a user's own estimator or rule."""
         if self.own_target:
             return self.X
         if self.fills and self.target is not None:
@@ -179,7 +219,7 @@ class Samples:
         return part
 
     def _keep(self, rows: Array, target_rows: Array | None) -> None:
-        self.origin, self.hurried = Origin(rows, len(self)), True
+        self.origin = Origin(rows, len(self))
         self._rows = self.row_numbers[rows]
         self.trial = self.trial.rows(rows)
         if target_rows is not None and self.target is not None:
@@ -195,18 +235,13 @@ class Samples:
         kept = self._target_rows if len(self._target_rows) else np.arange(len(self.target))
         self.target, self._target_rows = self.target.rows(rows), kept[rows]
         self._survey = None if self._survey is None else self._survey[rows]
+        self._counted = None
 
     def with_target(self, rows: Array) -> Self:
         """Keep the whole trial, and some of the target's rows."""
         part = copy.copy(self)
         part._keep_target(rows)  # noqa: SLF001
         return part
-
-    def in_a_hurry(self) -> Self:
-        """Return the same data, marked for fits that are one of many."""
-        same = copy.copy(self)
-        same.hurried = True
-        return same
 
 
 def as_samples(X: Table | Samples, X_target: Target, target_weight: ArrayLike | None) -> Samples:

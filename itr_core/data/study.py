@@ -8,18 +8,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
-from itr_core.checks import Array, check_choice, check_number, read_vector
+from itr_core.checks import Array, check_choice, check_number
 from itr_core.data.arms import arm_names, read_arms, same_label
-from itr_core.data.covariates import Table, in_memory, take
+from itr_core.data.covariates import Table, in_memory
 from itr_core.data.design import Design
 from itr_core.data.doubts import warn_of_filling, warn_of_repeats
 from itr_core.data.goal import Goal
 from itr_core.data.outcome import Outcome, read_outcome, read_target_outcome
+from itr_core.data.pair import keep_two_arms
+from itr_core.data.people import People
 from itr_core.data.region import Region
-from itr_core.data.samples import People, Samples, Target, refuse_beside_study
+from itr_core.data.samples import Samples, Target, refuse_beside_study
 from itr_core.data.target import TargetMoments
 from itr_core.display import joined
 from itr_core.errors import OptionError, listing, messages, recording
@@ -51,7 +52,8 @@ class Study(Samples):
     lower_is_better : bool, default False
         Whether a rule should lower the outcome.
     target_weight : array of shape (m,), optional
-        Survey weights of the target's rows, on any scale.
+        Survey weights of the target's rows, on any scale. A weight of 0 is the same as no row, and
+        a weight of 2 gives the estimates of two rows, with the interval of a weighted survey.
     trial_weight : array of shape (n,), optional
         Sampling weights of the trial's rows, on any scale.
     target_outcome : array of shape (m,), optional
@@ -59,7 +61,8 @@ class Study(Samples):
         `check_transfer` reads them.
     propensity : float, array, DataFrame or mapping, optional
         Known probabilities of the arms: an entry per arm's label, or one column. That column is
-        the probability of the treated arm or, with more than two arms, of the row's own.
+        the probability of the treated arm or, with more than two arms, of the row's own. That
+        meaning holds when two of them are kept, and then serves only for a fixed allocation.
     strata : array or DataFrame of shape (n,), optional
         The groups within which arms were assigned. Without ``propensity``, the probabilities are
         the arms' shares in each.
@@ -112,15 +115,19 @@ class Study(Samples):
         if X_target is not None and not isinstance(X_target, TargetMoments):
             X_target = _snapshot(X_target, "the target")
         fill = check_choice("missing", missing, ["error", "fill"]) == "fill"
-        facts = [
-            as_pandas(each)
-            for each in (treatment, outcome, trial_weight, propensity, strata, cluster)
-        ]
-        if treated is not None and control is not None and X is not None:
-            kept = read_arms(treatment, len(X), treated, control).codes >= 0
-            X, facts = take(X, kept), [_some(each, kept) for each in facts]
-        treatment, outcome, trial_weight, *design = facts
+        facts = {
+            "treatment": treatment,
+            "outcome": outcome,
+            "trial_weight": trial_weight,
+            "propensity": propensity,
+            "strata": strata,
+            "cluster": cluster,
+        }
+        facts = {name: as_pandas(each) for name, each in facts.items()}
         with recording() as self.heard:
+            if treated is not None and control is not None and X is not None:
+                X, facts = keep_two_arms(X, facts, treated, control)
+            treatment, outcome, trial_weight, *design = facts.values()
             super().__init__(X, X_target, target_weight, trial_weight, fill)
             self._read(treatment, outcome, goal, control, *design)
             if X_target is None:
@@ -131,9 +138,9 @@ class Study(Samples):
                         f"It is not clear which of the arms {listing(self.arms)} the target's "
                         "people had. Name it as " + option("control") + "."
                     )
-                self.target_outcome = read_target_outcome(
-                    target_outcome, self.measured, None if self.own_target else self.target
-                )
+                rows = None if self.own_target or self.target is None else self._X_target
+                seen = read_target_outcome(target_outcome, self.measured, rows)
+                self.target_outcome = seen if self._counted is None else seen[self._counted]
             warn_of_filling(self)
             if cluster is None:
                 warn_of_repeats(self.trial, self.design.strata, self.arm, self.measured.recorded)
@@ -266,7 +273,7 @@ class Study(Samples):
             raise OptionError(
                 either("covered()", "--covered") + " needs a target other than the trial."
             )
-        target = whole.target_rows(either("covered()", "--covered"))
+        target = whole.one_by_one().target_rows(either("covered()", "--covered"))
         region = Region.of(
             People(whole.trial, whole.base), target, check_number("quantile", quantile, 0, 0.5)
         )
@@ -274,8 +281,7 @@ class Study(Samples):
 
     def within(self, region: Region) -> Study:
         """Restrict the target to a region."""
-        target, weight = self.target_rows()
-        if np.count_nonzero((inside := region.holds(target)) & (weight > 0)) < 2:
+        if np.count_nonzero(inside := region.holds(self.target_rows().covariates)) < 2:
             raise ValueError(
                 "The trial covers no one in the target. Check that the covariates have the same "
                 "units and coding in both, and leave out any on which the samples do not overlap."
@@ -301,7 +307,7 @@ class Study(Samples):
     def outcome(self) -> Array:
         """The outcome as a number per row. Any model behind it is fitted on these rows alone."""
         if self._numbers is None:
-            self._numbers = self.measured.numbers(self.arm, self._adjusters, self.hurried)
+            self._numbers = self.measured.numbers(self.arm, self._adjusters)
         return self._numbers
 
     def _adjusters(self) -> Array:
@@ -335,7 +341,7 @@ class Study(Samples):
         return self.goal.sign * outcomes - self.costs
 
     @property
-    def evening(self) -> Array | float:
+    def allocation_weight(self) -> Array | float:
         """The weights under which everyone has the same chance of each arm."""
         if (chance := self.design.probability) is None:
             return 1.0
@@ -371,14 +377,19 @@ class Study(Samples):
 
     def halves(self, rng: np.random.Generator) -> tuple[Study, Study]:
         """Halve the trial, within each arm, and the target."""
-        half, order = self.folds(2, rng), rng.permutation(self.n_target)
+        whole = self.one_by_one()
+        half, order = self.folds(2, rng), rng.permutation(whole.n_target)
         first, second = map(np.sort, np.array_split(order, 2))
-        return self.rows(half == 0, first), self.rows(half == 1, second)
+        return whole.rows(half == 0, first), whole.rows(half == 1, second)
 
     def resample(self, rng: np.random.Generator) -> Study:
         """Draw the trial, within each arm, and the target again, with replacement."""
-        rows = self.design.resample(self.arm, rng)
-        return self.rows(rows, rng.integers(max(self.n_target, 1), size=self.n_target))
+        rows, whole = self.design.resample(self.arm, rng), self.one_by_one()
+        return whole.rows(rows, rng.integers(max(whole.n_target, 1), size=whole.n_target))
+
+    def resample_trial(self, rng: np.random.Generator) -> Study:
+        """Draw the trial again, for the same target."""
+        return self.rows(self.design.resample(self.arm, rng))
 
     def __repr__(self) -> str:
         target = "a summary as target" if self.summary else f"{self.n_target} target rows"
@@ -391,22 +402,3 @@ class Study(Samples):
 
 def _snapshot(X: Table, role: str) -> Any:
     return X if X is None else in_memory(X, role).copy()
-
-
-def _some(values: Any, kept: Array) -> Any:
-    """Keep some rows of an argument that may have a value per row."""
-    if isinstance(values, Outcome):
-        read_vector(values.recorded, len(kept), "outcome")
-        return values.rows(kept)
-    if isinstance(values, Mapping):
-        return {name: _some(each, kept) for name, each in values.items()}
-    if np.ndim(values) == 0 or len(values) != len(kept):  # Reading it says what is wrong.
-        return values
-    values = (
-        pd.Series(values) if isinstance(values, list | tuple) and np.ndim(values) == 1 else values
-    )
-    return (
-        values.loc[kept]
-        if isinstance(values, pd.Series | pd.DataFrame)
-        else np.asanyarray(values)[kept]
-    )

@@ -63,32 +63,30 @@ class Program(Generic[T]):
 class Solver:
     """A checked choice of solver, with a log of every failed attempt.
 
-    ``hurried`` says that the fit is one of many, so that "auto" may use Newton.
+    ``fast`` is ``solver="fast"``: as "auto", but with Newton wherever the program allows it.
     """
 
     name: str
     options: Mapping[str, Any] = field(default_factory=dict)
-    hurried: bool = False
+    fast: bool = False
     log: list[str] = field(default_factory=list)
     used: str = ""
 
     @classmethod
-    def read(
-        cls, name: object, options: object, hurried: bool, own: Sequence[str] = ("newton",)
-    ) -> Solver:
+    def read(cls, name: object, options: object, own: Sequence[str] = ("newton",)) -> Solver:
         """Check ``solver=`` and ``solver_options=``; ``own`` names the toolkit's solvers."""
         if not isinstance(name, str):
             raise OptionError(f"solver must be a name such as 'auto' or 'CLARABEL'; got {name!r}.")
         if options is not None and not isinstance(options, Mapping):
             raise OptionError(f"solver_options must be a mapping; got {options!r}.")
-        if name.lower() not in ("auto", *own):
+        if name.lower() not in ("auto", "fast", *own):
             return cls(name.upper(), options or {})
         if options:
             raise OptionError(
                 f"solver_options do not apply to solver={name!r}. Name the CVXPY solver that "
                 "they are for, such as solver='CLARABEL'."
             )
-        return cls(name.lower(), hurried=hurried)
+        return cls("auto", fast=True) if name.lower() == "fast" else cls(name.lower())
 
     @property
     def is_own(self) -> bool:
@@ -105,7 +103,7 @@ class Solver:
 
     def prefers_newton(self, large: bool) -> bool:
         """Whether "auto" should leave CVXPY aside, where the program allows it."""
-        return self.name == "auto" and (large or self.hurried)
+        return self.name == "auto" and (large or self.fast)
 
     def solve(self, forms: Callable[[], Iterable[Program[T]]], what: str) -> T:
         """Return the first verified answer to any of some equivalent forms of a program."""
@@ -150,6 +148,11 @@ class Solver:
             warn(f"{FALLBACK_ORDER[0]} failed on {what}, so {name} solved it.", SolverWarning)
         self.used = name
         return answer
+
+
+def fast_options(solver: object) -> dict[str, str]:
+    """Return the option that makes "auto" fast. A solver that the user named stays."""
+    return {"solver": "fast"} if isinstance(solver, str) and solver.lower() == "auto" else {}
 
 
 def _run(problem: cp.Problem, name: str, options: Mapping[str, Any]) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 from itr_core.checks import Array, RandomState, check_count, check_number
 from itr_core.data.study import Study
 from itr_core.errors import ConvergenceWarning, OptionError, warn
-from itr_core.solving.solvers import Solver
+from itr_core.solving.solvers import Solver, fast_options
 from learners.base import Learner
 from learners.ramp.dc import Descent, Optimizer
 from learners.ramp.losses import SmoothedRamp
@@ -141,6 +141,10 @@ class RobustLearner(Learner):
         self.lower_is_better = lower_is_better
         self.random_state = random_state
 
+    def fast_options(self, samples: object) -> dict[str, str]:
+        """Return the options that speed up one of many fits."""
+        return fast_options(self.solver)
+
     def _learn(self, study: Study) -> BaseRule:
         study.refuse_designs("RobustLearner")
         radii = sorted({check_number("c", value, 1) for value in np.ravel(self.c).tolist()})
@@ -149,7 +153,7 @@ class RobustLearner(Learner):
         if len(radii) > 1:
             study.target_rows("Choosing c", ", or give one value of c")
         check_number("k", self.k, 1, strict=True)
-        solver = Solver.read(self.solver, self.solver_options, study.hurried, ("newton", "lbfgs"))
+        solver = Solver.read(self.solver, self.solver_options, ("newton", "lbfgs"))
         limits = check_count("max_iter", self.max_iter), check_number("tol", self.tol, 0)
         optimizer = Optimizer(solver, *limits)
         benefit, predicted = self._benefits(study)

@@ -18,7 +18,7 @@ from scipy.special import softmax
 
 from itr_core.checks import Array
 from itr_core.data.covariates import Sample
-from itr_core.data.samples import People
+from itr_core.data.people import People
 from itr_core.data.study import Study
 from itr_core.linalg import column_scales, weighted_covariance, weighted_gram
 from learners.effects.evidence import Evidence, Fits, Posterior
@@ -141,12 +141,11 @@ class EffectAverage:
             * np.average(rest**2, weights=weight)
         )
         self.std_error = float(self._unit * np.sqrt(variance))
-        dispersion = observed / np.maximum(gram.diagonal(), 1e-300)
+        dispersion = _ratio(observed, gram.diagonal(), width)
         if rows.cluster is not None:
             between, inflation = self._between_clusters(rows, features, weight * rest)
-            dispersion = np.maximum(
-                dispersion, between / np.maximum(evidence.information.diagonal(), 1e-300)
-            )
+            clustered = _ratio(between, evidence.information.diagonal(), width)
+            dispersion = np.maximum(dispersion, clustered)
             self.std_error *= np.sqrt(inflation)
         return replace(evidence, dispersion=np.maximum(dispersion, overall))
 
@@ -248,6 +247,12 @@ class EffectAverage:
             shared = self._shared(rows, curves)  # Of no stratum in particular.
             parts.append((shared @ coef[width : width + shared.shape[1]])[:, None] + effect)
         return self._center + self._unit * self._baseline.mean(np.concatenate(parts))
+
+
+def _ratio(observed: Array, expected: Array, width: int) -> Array:
+    """Return each term's variance ratio, pooled over the arms so that their order plays no part."""
+    top, bottom = (each.reshape(-1, width).sum(axis=1) for each in (observed, expected))
+    return np.repeat(top / np.maximum(bottom, 1e-300), width)
 
 
 def shift(trial: Sample, target: People) -> float:

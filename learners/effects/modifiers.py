@@ -6,7 +6,7 @@ import numpy as np
 
 from itr_core.checks import Array
 from itr_core.data.covariates import Sample
-from itr_core.data.samples import People
+from itr_core.data.people import People
 from itr_core.data.terms import distinct_values
 from learners.scores.kernel import Curves
 

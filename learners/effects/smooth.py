@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from itr_core.checks import Array
-from itr_core.data.samples import People
+from itr_core.data.people import People
 from itr_core.data.study import Study
 from itr_core.parallel import single_threaded
 from learners.effects.basis import Basis
@@ -56,7 +56,7 @@ def fit_smooth_effect(
     rows, unit = np.flatnonzero(target.weight), outcome.std()
     if len(rows) > _BASIS_ROWS:
         rows = rng.choice(rows, _BASIS_ROWS, replace=False)
-    root, count = np.sqrt(len(study) * study.base * study.evening), len(study.arms)
+    root, count = np.sqrt(len(study) * study.base * study.allocation_weight), len(study.arms)
     if study.design.probability is not None:  # The weights have evened the allocation out.
         propensity = np.tile(np.bincount(study.arm), (len(study), 1))
     effect, residual = np.zeros((len(theirs), count)), np.zeros(len(study))

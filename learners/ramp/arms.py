@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -37,11 +38,11 @@ class ArmsProblem(Problem):
     patience: ClassVar[float] = 1e-5
 
     @classmethod
-    def build(cls, rewards: Rewards, **objective: Any) -> ArmsProblem:
+    def build(cls, rewards: Rewards, needed: Collection[str] = (), **objective: Any) -> ArmsProblem:
         """Pose the problem of picking the highest rewards."""
         values = rewards.values
         regret, stakes = values.max(axis=1, keepdims=True) - values, np.ptp(values, axis=1)
-        features, scaling = standardized(rewards.covariates, rewards.weight)
+        features, scaling = standardized(rewards.covariates, rewards.weight, needed)
         scaling["free"] = np.repeat(scaling["free"], values.shape[1] - 1)
         return cls(
             features=features,

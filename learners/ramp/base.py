@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,6 +12,7 @@ from itr_core.checks import Array
 from itr_core.data.covariates import Encoding, Sample
 from learners.ramp.losses import Loss
 from learners.ramp.penalties import Penalty
+from learners.ramp.prepared import PreparedConstraints
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -23,7 +24,8 @@ class Problem:
 
     The intercepts come first in ``theta``; those that are not ``free`` stay at zero. Per row,
     ``label`` is the best arm, ``cost`` what is at stake, and ``weight`` the share of the target
-    that it stands for. ``center`` and ``scale`` standardize the features.
+    that it stands for. ``center`` and ``scale`` standardize the features. ``prepared`` holds the
+    same ``constraints``, if they were compiled for a quick search.
     """
 
     label: Array
@@ -36,6 +38,7 @@ class Problem:
     loss: Loss
     penalty: Penalty
     constraints: Sequence[Callable[..., Any]] = ()
+    prepared: PreparedConstraints | None = None
     arms: tuple[object, ...] = (0, 1)
     patience: ClassVar[float] = 0.0  # A fall in the objective too small to be worth another step.
 
@@ -114,16 +117,20 @@ class Problem:
         raise NotImplementedError
 
 
-def standardized(sample: Sample, weight: Array) -> tuple[Array, dict[str, Any]]:
+def standardized(
+    sample: Sample, weight: Array, needed: Collection[str] = ()
+) -> tuple[Array, dict[str, Any]]:
     """Return a column of ones beside the standardized features, and the fields that describe them.
 
-    A feature that does not vary is not free, and its column is zero.
+    A feature that does not vary is not free, and its column is zero, unless a constraint may have
+    ``needed`` its covariate: a rule that must bar the pregnant needs a slope for pregnancy even
+    where no one is pregnant.
     """
     count = len(sample.encoding.features)
     rows = np.zeros((len(sample), count + 1), order="F")
     rows[:, 0] = 1
     center, scale, free = np.zeros(count), np.ones(count), np.ones(count + 1, dtype=bool)
-    anchor = np.argmax(weight)
+    anchor, owners = np.argmax(weight), sample.encoding.owners
     for j, feature in enumerate(sample.features()):
         # Measured from one of its own values, a constant column is exactly zero.
         shifted = feature - float(feature[anchor])
@@ -136,5 +143,7 @@ def standardized(sample: Sample, weight: Array) -> tuple[Array, dict[str, Any]]:
         if free[j + 1]:
             scale[j] = np.sqrt(variance)
             rows[:, j + 1] = shifted * (1 / scale[j])
+        elif owners[j] in needed:
+            free[j + 1], rows[:, j + 1] = True, shifted
     scaling = {"center": center, "scale": scale, "free": free}
     return rows, {**scaling, "weight": weight, "encoding": sample.encoding}

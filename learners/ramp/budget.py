@@ -19,9 +19,9 @@ import numpy as np
 
 from itr_core.checks import Array
 from itr_core.errors import ConstraintError
-from learners.ramp.cvxpy_step import Feasible
 from learners.ramp.dc import Descent, Optimizer
 from learners.ramp.problem import RuleProblem
+from learners.ramp.sqp import checks_of
 from learners.rules.finder import Budget
 
 _ROUNDS = 6
@@ -73,7 +73,7 @@ def meet_budget(
     target = _Target(problem.standardize(budget.target), budget.weight, budget.share)
     if target.allows(free.theta):
         return free
-    feasible = Feasible(problem) if problem.constraints else None
+    feasible = checks_of(problem) if problem.constraints else None
 
     def place(source: RuleProblem, run: Descent) -> Descent | None:
         """Move a run's threshold to the budget, if the constraints allow it."""
@@ -184,7 +184,7 @@ def _restricted(
         raw = untreated[held] * problem.scale + problem.center
         return raw @ slopes + coef["intercept"] <= -1e-5
 
-    restricted = replace(problem, constraints=[*problem.constraints, stay_untreated])
+    restricted = replace(problem, constraints=[*problem.constraints, stay_untreated], prepared=None)
     while True:  # Each round holds at least one more row, so this ends.
         scores = np.where(held, -np.inf, untreated @ theta[1:])
         held[np.argsort(-scores)[:200]] = True
@@ -196,7 +196,12 @@ def _restricted(
             return run
         if held.all():
             break
-    raise ConstraintError(
-        f"No rule was found that meets both the constraints and budget={target.share:g}. Raise "
+    raise unaffordable(target.share)
+
+
+def unaffordable(budget: float) -> ConstraintError:
+    """Return the error for a budget that no rule under the constraints was found to meet."""
+    return ConstraintError(
+        f"No rule was found that meets both the constraints and budget={budget:g}. Raise "
         "the budget, or loosen the constraint on the intercept."
     )

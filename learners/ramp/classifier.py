@@ -23,19 +23,21 @@ from itr_core.checks import (
     read_vector,
     read_weights,
 )
-from itr_core.data.covariates import Sample, Table, is_part, read_covariates
+from itr_core.data.covariates import Encoding, Sample, Table, read_covariates
 from itr_core.errors import ConvergenceWarning, OptionError, listing, warn
 from itr_core.estimators import forget_fit
 from itr_core.frames import as_pandas
 from itr_core.message import python_only
 from itr_core.solving.constraints import Constraints, constraint_functions
-from itr_core.solving.solvers import Solver
+from itr_core.solving.solvers import Solver, fast_options
 from learners.ramp.arms import ArmsProblem
 from learners.ramp.base import Problem
-from learners.ramp.budget import meet_budget
+from learners.ramp.budget import meet_budget, unaffordable
 from learners.ramp.dc import Descent, Optimizer
+from learners.ramp.edge import off_the_edge
 from learners.ramp.losses import Hinge, Logistic, SmoothedRamp, read_loss
 from learners.ramp.penalties import Penalty
+from learners.ramp.prepared import PreparedConstraints
 from learners.ramp.pricing import priced_rule
 from learners.ramp.problem import RuleProblem
 from learners.ramp.search import PENALTY_GRID, best_of_starts, cross_validate_penalty
@@ -43,7 +45,8 @@ from learners.rules.base import chosen_arms
 from learners.rules.finder import Rewards
 
 _MAX_CONE_ENTRIES = 100_000
-_NEGLIGIBLE = 0.1  # Of a covariate's price: a gain in value that a refit need not chase.
+_LABEL_STAGES = 4  # A ramp 16 times as steep puts a cut within a few people of its place.
+_NEGLIGIBLE = 0.1  # Of a covariate's price: a gain in value that is not worth a sharper ramp.
 
 
 class RampClassifier(ClassifierMixin, BaseEstimator):
@@ -65,7 +68,8 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         The most d.c. steps. One step gives the Huberized hinge classifier.
     solver : str, default "auto"
         A CVXPY solver's name, ``"newton"``, ``"lbfgs"``, or ``"auto"``: CVXPY for the rule
-        returned, and Newton for searches, resampling and more than 5,000 rows.
+        returned, and Newton for searches and for more than 5,000 rows. ``"fast"`` takes Newton
+        wherever the program allows it, and stands in for ``"auto"`` in splits and resamples.
     constraints : callable or list of callable, optional
         ``lambda coef: [coef["age"] >= 0]``. ``coef`` maps each column, each level
         (``"site[north]"``) and ``"intercept"`` to a CVXPY expression in the user's units.
@@ -185,7 +189,7 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
             cost if scale_weight is None else read_weights(scale_weight, n, "scale_weight", index)
         )
         values = np.column_stack([cost * ~positive, cost * positive])
-        self._find(Rewards(sample, values, scale, hurried=is_part(X)))
+        self._find(Rewards(sample, values, scale))
         self.classes_ = classes
         return self
 
@@ -211,20 +215,25 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         # A model's rewards are nearly separable, which stalls a cone solver on a large table.
         entries = len(rewards.values) * len(rewards.covariates.encoding.features)
         large = rewards.modelled and entries > _MAX_CONE_ENTRIES
-        optimizer, objective, strengths = self._options(rewards.hurried or large)
+        optimizer, objective, strengths = self._options(large)
+        objective["prepared"] = rewards.prepared
         stakes = np.ptp(rewards.values, axis=1).sum()
-        negligible = _NEGLIGIBLE * rewards.price / stakes if rewards.hurried and stakes else 0.0
+        negligible = _NEGLIGIBLE * rewards.price / stakes if stakes else 0.0
         two_arms, rng = rewards.values.shape[1] == 2, generator(self.random_state)
         if not two_arms and not isinstance(objective["loss"], SmoothedRamp):
             raise OptionError("With more than two arms the loss is the ramp. Remove loss=.")
+
+        # Without a penalty, nothing would settle the slope of a covariate that does not vary.
+        movable = bool(self.constraints) and min(strengths) > 0
+        needed = set(rewards.covariates.encoding.names) - set(rewards.held) if movable else ()
 
         def pose(each: Rewards) -> Problem:
             if each.modelled and len(strengths) == 1:  # Tuning the penalty needs the rows apart.
                 each = each.merged()
             if not two_arms:
-                return ArmsProblem.build(each, **objective)
+                return ArmsProblem.build(each, needed, **objective)
             return RuleProblem.build(
-                each.covariates, each.benefit, each.weight, arms=each.labels, **objective
+                each.covariates, each.benefit, each.weight, needed, arms=each.labels, **objective
             )
 
         def solve(problem: Problem) -> tuple[Problem, Descent]:
@@ -241,23 +250,42 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
                 )
             return problem, optimizer.run(problem)
 
-        if rewards.budget is not None and (
-            not two_arms or (rewards.modelled and not self.constraints)
-        ):
-            problem, run = priced_rule(rewards, pose, solve)
-        else:
-            problem, run = solve(pose(rewards))
-            if rewards.budget is not None:
-                run = meet_budget(cast(RuleProblem, problem), optimizer, run, rewards.budget)
+        found = None
+        if rewards.budget is not None and (not two_arms or rewards.modelled):
+            found = priced_rule(rewards, pose, solve)
+        if found is None and rewards.budget is not None and not two_arms:
+            raise unaffordable(rewards.budget.share)
+        problem, run = found or solve(pose(rewards))
+        if found is None and rewards.budget is not None:
+            run = meet_budget(cast(RuleProblem, problem), optimizer, run, rewards.budget)
+        if self.constraints:
+            run = replace(run, theta=off_the_edge(problem, run.theta))
         self._keep(problem, run, optimizer.solver)
         return self
+
+    def prepare(self, encoding: Encoding, arms: Sequence[object]) -> PreparedConstraints | None:
+        """Compile the constraints for `Rewards.prepared`, unless a solver is named."""
+        if self._options(False)[0].solver.name != "auto":
+            return None
+        found = PreparedConstraints(constraint_functions(self.constraints), encoding, arms)
+        return None if found.compiled is None else found
+
+    def label_options(self) -> dict[str, Any]:
+        """Return the options under which the fit follows labels as far as the constraints allow."""
+        stages = _LABEL_STAGES if isinstance(read_loss(self.loss), SmoothedRamp) else 0
+        return {"penalty": 1e-3, "max_iter": 500, "n_starts": 1, "sharpen": stages}
 
     def check_options(self) -> None:
         """Refuse options that are wrong whatever the data are."""
         self._options(False)
 
-    def _options(self, hurried: bool) -> tuple[Optimizer, dict[str, Any], list[float]]:
-        solver = Solver.read(self.solver, self.solver_options, hurried, ("newton", "lbfgs"))
+    def fast_options(self, samples: object = None) -> dict[str, str]:
+        """Return the options that speed up one of many fits."""
+        return fast_options(self.solver)
+
+    def _options(self, large: bool) -> tuple[Optimizer, dict[str, Any], list[float]]:
+        solver = Solver.read(self.solver, self.solver_options, ("newton", "lbfgs"))
+        solver.fast |= large
         limits = check_count("max_iter", self.max_iter), check_number("tol", self.tol, 0)
         loss = read_loss(self.loss)
         if check_count("sharpen", self.sharpen, 0) and not isinstance(loss, SmoothedRamp):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from itr_core.data.arms import arm_positions
+from itr_core.data.covariates import Encoding
 from itr_core.errors import MalformedConstraintError, suggestion
-from learners.ramp.base import Problem
 
 
 class Coefficients(Mapping[Any, Any]):
@@ -18,16 +18,15 @@ class Coefficients(Mapping[Any, Any]):
     ``coef["age", arm]`` gives one arm's.
     """
 
-    def __init__(self, problem: Problem, theta: Any):
-        intercept, slopes = problem.in_user_units(theta)
-        features = problem.encoding.features
+    def __init__(self, encoding: Encoding, arms: Sequence[object], intercept: Any, slopes: Any):
+        features = encoding.features
         if "intercept" in features:
             raise MalformedConstraintError(
                 "A column is named 'intercept'. Rename it to use constraints."
             )
         self._each = {"intercept": intercept, **{n: slopes[j] for j, n in enumerate(features)}}
-        self._groups, self._arms = {}, problem.arms
-        for column in problem.encoding.columns:
+        self._groups, self._arms = {}, arms
+        for column in encoding.columns:
             at = [features.index(name) for name in column.features]
             self._groups[column.name] = slopes[at[0]] if len(at) == 1 else slopes[at]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from itr_core.solving.constraints import (
     Labelled,
     build_constraints,
     check_can_be_met,
+    nearness,
     verify_constraints,
 )
 from itr_core.solving.solvers import Program, RejectedAnswerError, Solver, is_feasible
@@ -47,7 +48,7 @@ class Feasible:
         self.pinned = [self.theta[fixed] == 0] if len(fixed) else []
         self.labelled: Labelled = []
         if problem.constraints:
-            coef = Coefficients(problem, self.theta)
+            coef = Coefficients(problem.encoding, problem.arms, *problem.in_user_units(self.theta))
             self.labelled = build_constraints(problem.constraints, (coef,), coef.spellings())
 
     @property
@@ -60,6 +61,12 @@ class Feasible:
         return not any(
             v.attributes["boolean"] or v.attributes["integer"] for v in self._own_variables
         )
+
+    def nearness(self, theta: Array, margin: float) -> float:
+        """Return `nearness` to those constraints that have no variables of their own."""
+        self.theta.value = theta
+        plain = [c for _, c in self.labelled if all(v is self.theta for v in c.variables())]
+        return nearness(plain, margin)
 
     def holds(self, theta: Array) -> bool:
         """Tell whether coefficients meet the constraints."""
@@ -132,7 +139,7 @@ class CvxpyStep(Step):
         if found is None or not np.isfinite(found).all():
             raise RejectedAnswerError("the coefficients are not finite")
         verify_constraints(self.feasible.labelled)
-        theta = self._exact_zeros(found * self.problem.free)
+        theta = exact_zeros(found * self.problem.free, self.problem, self.feasible.holds)
         # A steep loss turns the same error in the coefficients into a larger gradient.
         error = self.error(theta, self.linear.value) if self._certified else 0.0
         if error > 1e-6 and error > 1e-6 * self.problem.loss.curvature(np.zeros(1))[0]:
@@ -143,11 +150,12 @@ class CvxpyStep(Step):
                 raise RejectedAnswerError("the answer is worse than the previous step's")
         return theta
 
-    def _exact_zeros(self, theta: Array) -> Array:
-        """Make zero what a lasso or a constraint sets to zero, if the constraints still hold."""
-        tiny = np.abs(theta) < _ZERO
-        tiny[: len(self.problem.arms) - 1] = False
-        if not tiny.any():
-            return theta
-        cleaned = np.where(tiny, 0.0, theta)
-        return cleaned if self.feasible.holds(cleaned) else theta
+
+def exact_zeros(theta: Array, problem: Problem, holds: Callable[[Array], bool]) -> Array:
+    """Make zero what a lasso or a constraint sets to zero, if the constraints still hold."""
+    tiny = (np.abs(theta) < _ZERO) & (theta != 0)
+    tiny[: len(problem.arms) - 1] = False
+    if not tiny.any():
+        return theta
+    cleaned = np.where(tiny, 0.0, theta)
+    return cleaned if holds(cleaned) else theta

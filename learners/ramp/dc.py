@@ -14,9 +14,10 @@ from learners.ramp.base import Problem
 from learners.ramp.cvxpy_step import CvxpyStep, Feasible
 from learners.ramp.model_step import ModelStep
 from learners.ramp.smooth_steps import LbfgsStep, NewtonStep, Step
+from learners.ramp.sqp import search
 
 MAX_CONE_ROWS = 5000
-_SLIDE = "lbfgs"
+_SLIDE, _SQP = "lbfgs", "sqp"
 
 
 @dataclass(frozen=True)
@@ -102,10 +103,10 @@ class Optimizer:
 
     def uses_newton(self, problem: Problem) -> bool:
         """Tell whether Newton's method takes the steps."""
-        quick = self._hurried(problem) and not self._obstacle(problem)
+        quick = self._prefers_newton(problem) and not self._obstacle(problem)
         return self.solver.name == "newton" or quick
 
-    def _hurried(self, problem: Problem) -> bool:
+    def _prefers_newton(self, problem: Problem) -> bool:
         return self.solver.prefers_newton(self.searching or len(problem.cost) > MAX_CONE_ROWS)
 
     def step(self, problem: Problem) -> Step:
@@ -115,12 +116,16 @@ class Optimizer:
         if self.uses_newton(problem):
             return NewtonStep(problem)
         # Its line search needs every point between two that meet the constraints to meet them.
-        modelled = self._hurried(problem) and problem.loss.smooth and Feasible(problem).is_convex
+        modelled = (
+            self._prefers_newton(problem) and problem.loss.smooth and Feasible(problem).is_convex
+        )
         return (ModelStep if modelled else CvxpyStep)(problem, self.solver)
 
     def run(self, problem: Problem, start: Array | None = None) -> Descent:
         """Descend from ``start``; from zero, the first step is the convex part alone."""
         start = np.zeros(problem.size) if start is None else start * problem.free
+        if found := self._sqp(problem, start):
+            return found if self._prefers_newton(problem) else self._finish(problem, found)
         if not (problem.patience and self.solver.name.islower()):
             return descend(self.step(problem), start, self.max_iter, self.tol)
         # With several arms the steps are many and short, so a quicker search comes first.
@@ -128,19 +133,30 @@ class Optimizer:
             found = descend(self.for_search().step(problem), start, self.max_iter, self.tol)
         else:
             found = slide(problem, start)
-        if self._hurried(problem):
-            return found
-        last = descend(self.step(problem), found.theta, 1, self.tol)
-        return replace(last, history=[*found.history, *last.history], converged=found.converged)
+        return self._finish(problem, found)
 
     def confirm(self, problem: Problem, found: Descent) -> Descent:
         """Hand a candidate that Newton found to the solver of the answer, if that differs."""
-        if (
-            found.solver not in ("newton", _SLIDE)
-            or self.uses_newton(problem)
-            or self.solver.is_own
-        ):
+        if found.solver not in ("newton", _SQP) or self._prefers_newton(problem):
             return found
-        last = descend(self.step(problem), found.theta * problem.free, 1, self.tol)
-        history = [*found.history, min(last.history[0], found.history[-1])]
-        return Descent(last.theta, history, found.converged, last.solver)
+        return found if self.solver.is_own else self._finish(problem, found)
+
+    def _sqp(self, problem: Problem, start: Array) -> Descent | None:
+        """Search under prepared constraints, if the solver is "auto" and the objective smooth."""
+        smooth = problem.loss.smooth and problem.penalty.kind == "ridge"
+        if problem.prepared is None or self.solver.name != "auto" or not smooth:
+            return None
+        if (found := search(problem, start)) is None:
+            self.solver.log.append("sqp: no verified answer")
+            return None
+        return Descent(found[0], [found[1]], True, _SQP)
+
+    def _finish(self, problem: Problem, found: Descent) -> Descent:
+        """Take a search's result as a warm start, and run the d.c. algorithm to convergence.
+
+        A search that stopped at ``max_iter`` has used up the user's steps, and gets just one more.
+        """
+        steps = self.max_iter if found.converged else 1
+        last = descend(self.step(problem), found.theta * problem.free, steps, self.tol)
+        history = np.minimum.accumulate([*found.history, *last.history]).tolist()
+        return Descent(last.theta, history, found.converged and last.converged, last.solver)

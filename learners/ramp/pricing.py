@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from itr_core.errors import ConstraintError
+from itr_core.checks import Array
 from learners.ramp.arms import ArmsProblem
 from learners.ramp.base import Problem
-from learners.ramp.cvxpy_step import Feasible
 from learners.ramp.dc import Descent
-from learners.rules.finder import Rewards, least_price
+from learners.ramp.sqp import checks_of
+from learners.rules.finder import Budget, Rewards, least_price, price_to_next_change
 
-_PRICES = (
-    1.0,
-    0.0,
-    0.5,
-    2.0,
-)  # As multiples of the price that a regression of the rewards implies.
+# As multiples of the price that a regression of the rewards implies.
+_PRICES = (1.0, 0.0, 0.5, 2.0)
+# A constraint may stop the intercepts from moving one way. A rule that was priced for another
+# budget, these times as large, then comes to the true one from the other side.
+_OTHER_BUDGETS = (1.25, 2.0, 0.7)
 
 
 def priced_rule(
     rewards: Rewards,
     pose: Callable[[Rewards], Problem],
     solve: Callable[[Problem], tuple[Problem, Descent]],
-) -> tuple[Problem, Descent]:
+) -> tuple[Problem, Descent] | None:
     """Fit a rule at some prices, move its intercepts onto the budget, and keep the best.
 
-    A modelled effect gives the price itself, so it needs one fit.
+    A modelled effect gives the price itself, so it seldom needs a second fit. Returns ``None`` if
+    the constraints allow none of the moves.
     """
     budget, count = rewards.budget, rewards.values.shape[1]
     assert budget is not None
@@ -37,27 +37,34 @@ def priced_rule(
     ours, theirs = (
         np.c_[np.ones(len(s)), plain.standardize(s)] for s in (rewards.covariates, budget.target)
     )
-    if rewards.modelled:
-        guess = least_price(rewards.per_person, replace(budget, weight=rewards.weight))
-    else:
-        guess = least_price(
-            theirs @ np.linalg.lstsq(ours.T @ (ours * weight), ours.T @ rewards.values)[0], budget
-        )
     basis = plain.basis if isinstance(plain, ArmsProblem) else np.array([[-0.5, 0.5]])
-    feasible, found = Feasible(plain) if plain.constraints else None, []
-    for price in [guess] if rewards.modelled else dict.fromkeys(guess * np.array(_PRICES)):
+    feasible, found = checks_of(plain) if plain.constraints else None, []
+    for price in _prices(rewards, budget, ours, theirs):
         charged = rewards.values - price * weight * budget.prices
         flat = np.ptp(charged, axis=1).sum() <= 1e-9 * np.ptp(rewards.values, axis=1).sum()
         problem, run = solve(plain if flat else pose(replace(rewards, values=charged)))
-        scores = theirs @ run.theta.reshape(-1, count - 1) @ basis
+        scores, blocked = theirs @ run.theta.reshape(-1, count - 1) @ basis, False
         for shift in {least_price(scores, budget), least_price(scores, budget, spend=price > 0)}:
+            room = price_to_next_change(scores - shift * budget.prices, budget.prices)
+            if rewards.modelled and shift and np.isfinite(room):  # No one is left on the edge.
+                shift += room / 2
             theta = run.theta.copy()
             theta[: count - 1] -= 2 * shift * basis @ budget.prices
             if feasible is None or feasible.holds(theta):
                 found.append((plain.risk(theta), problem, replace(run, theta=theta)))
-    if not found:
-        raise ConstraintError(
-            f"No rule was found that meets both the constraints and budget={budget.share:g}. Raise "
-            "the budget, or loosen the constraint on the intercept."
-        )
-    return min(found, key=lambda each: each[0])[1:]
+            else:
+                blocked = True
+        if rewards.modelled and not blocked:
+            break
+    return min(found, key=lambda each: each[0])[1:] if found else None
+
+
+def _prices(rewards: Rewards, budget: Budget, ours: Array, theirs: Array) -> Iterator[float]:
+    """Return the prices to try; ``ours`` and ``theirs`` are the rewards' and the budget's rows."""
+    if rewards.modelled:
+        least, own = budget.prices.min(), replace(budget, weight=rewards.weight)
+        shares = [least + times * (budget.share - least) for times in (1, *_OTHER_BUDGETS)]
+        yield from (least_price(rewards.per_person, replace(own, share=share)) for share in shares)
+        return
+    slopes = np.linalg.lstsq(ours.T @ (ours * rewards.weight[:, None]), ours.T @ rewards.values)[0]
+    yield from dict.fromkeys(least_price(theirs @ slopes, budget) * np.array(_PRICES))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -32,11 +33,16 @@ class RuleProblem(Problem):
 
     @classmethod
     def build(
-        cls, sample: Sample, benefit: Array, scale_weight: Array, **objective: Any
+        cls,
+        sample: Sample,
+        benefit: Array,
+        scale_weight: Array,
+        needed: Collection[str] = (),
+        **objective: Any,
     ) -> RuleProblem:
         """Pose the problem of treating the rows whose weighted ``benefit`` is positive."""
         label, cost = np.where(benefit > 0, 1.0, -1.0), np.abs(benefit)
-        signed, scaling = standardized(sample, scale_weight)
+        signed, scaling = standardized(sample, scale_weight, needed)
         signed *= label[:, None]
         return cls(signed=signed, label=label, cost=cost / cost.sum(), **scaling, **objective)
 

@@ -12,12 +12,12 @@ from itr_core.checks import Array
 from itr_core.data.arms import arm_names
 from itr_core.data.covariates import Encoding, Sample
 from learners.rules.base import BaseRule
-from learners.rules.file import Parameters, SavableRule
+from learners.rules.file import Parameters
 from learners.rules.linear import LinearRule, linear_scores, with_slopes
-from learners.rules.words import arms_steps
+from learners.rules.scores import ScoreRule
 
 
-class MultiArmRule(SavableRule):
+class MultiArmRule(ScoreRule):
     """Give the arm with the highest ``intercept + x @ coef``; a tie goes to the earlier arm.
 
     Attributes
@@ -63,15 +63,11 @@ class MultiArmRule(SavableRule):
         """Return the intercepts and the slopes."""
         return pd.concat([self.intercept.to_frame().T, self.coef])
 
-    def steps(self, arms: Sequence[str]) -> list[str]:
-        """Return the steps that apply the rule by hand, given the arms' names."""
-        return arms_steps(self.needed, self.intercept.to_numpy(), self.coef, arms)
-
     def __str__(self) -> str:
         return " ".join(self.steps(arm_names(self.arms)))
 
 
-def constant_rule(encoding: Encoding, arms: Sequence[object], arm: int) -> BaseRule:
+def constant_rule(encoding: Encoding, arms: Sequence[object], arm: int) -> ScoreRule:
     """Return the rule that gives everyone the arm at this position."""
     slopes = np.zeros((len(encoding.features), len(arms)))
     if len(arms) == 2:

@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from itr_core.checks import Array, read_numbers, reject_rows
 from itr_core.data.covariates import Encoding, Sample, Table
 from itr_core.data.goal import Goal
+from itr_core.data.people import People
 from itr_core.data.region import Region
 from itr_core.errors import OptionError
 from learners.rules.fingerprint import Fingerprint
 from learners.rules.ranges import warn_if_outside
+from learners.rules.rounding import DIGITS
 
 
 @runtime_checkable
@@ -36,8 +38,11 @@ class BaseRule:
     ``layout`` is the order of the columns when an array is scored, and ``arms`` the arms' labels
     where they are known. ``ranges`` holds the trial's coarse range of each number, and
     ``verdict`` the headline of any analysis that gave the rule. ``region`` holds the people for
-    whom it was learned, if those were only part of the target.
+    whom it was learned, if those were only part of the target. ``digits`` is how finely its
+    steps are printed.
     """
+
+    digits = DIGITS
 
     def __init__(self, encoding: Encoding, arms: Sequence[object] = ()):
         self.encoding, self.layout, self.arms = encoding, encoding.sources, tuple(arms)
@@ -49,7 +54,16 @@ class BaseRule:
 
     def inherit(self, other: BaseRule) -> Self:
         """Take over another rule's record of how it was learned."""
-        for name in ("layout", "arms", "goal", "trained_on", "ranges", "verdict", "region"):
+        for name in (
+            "layout",
+            "arms",
+            "goal",
+            "trained_on",
+            "ranges",
+            "verdict",
+            "region",
+            "digits",
+        ):
             setattr(self, name, getattr(other, name))
         return self
 
@@ -138,6 +152,10 @@ class BaseRule:
         """Return the steps that apply the rule by hand, given the arms' names."""
         legend = ", ".join(f"{k} is {name}" for k, name in enumerate(arms))
         return [*str(self).splitlines(), f"Of the arms, {legend}."]
+
+    def checked_on(self, samples: Sequence[People]) -> Self:
+        """Return the rule, having made sure that its steps give these people their arms."""
+        return self
 
     def save(self, path: str | PathLike[str]) -> None:
         """Refuse: only a rule that can be written as plain data is saved."""

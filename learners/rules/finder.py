@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from itr_core.checks import Array, aligned, read_numbers
-from itr_core.data.covariates import Sample, Table, is_part, read_covariates
-from itr_core.data.samples import People
+from itr_core.data.covariates import Sample, Table, read_covariates
+from itr_core.data.people import People
 from itr_core.frames import as_pandas
 from learners.rules.base import Rule
 
@@ -75,25 +75,34 @@ def least_price(scores: Array, budget: Budget, *, spend: bool = False) -> float:
     return high + 1e-9 * reach  # The gap keeps a tie on its side in the user's units.
 
 
+def price_to_next_change(scores: Array, prices: Array) -> float:
+    """Return how much further a charge can rise before any row moves to a cheaper arm."""
+    chosen = scores.argmax(axis=1)
+    saving, lead = prices[chosen, None] - prices, scores.max(axis=1, keepdims=True) - scores
+    return float(np.min(lead[saving > 0] / saving[saving > 0], initial=np.inf))
+
+
 @dataclass(frozen=True)
 class Rewards:
     """What each row gains under each arm. A rule's value is the sum of the entries it picks.
 
-    ``weight`` is the share of the target that each row stands for. ``hurried`` says that the
-    search is one of many, and ``modelled`` that the values are a model's, free of noise.
+    ``weight`` is the share of the target that each row stands for. ``modelled`` says that the
+    values are a model's, free of noise.
     ``target`` is the target's own rows, and ``price`` what each further part of a rule must add.
-    The toolkit's own finders take this in place of the bare array.
+    ``held`` names covariates whose slopes must be 0, and ``prepared`` is what the finder made of
+    its constraints beforehand. The toolkit's own finders take this in place of the bare array.
     """
 
     covariates: Sample
     values: Array
     weight: Array
     budget: Budget | None = None
-    hurried: bool = False
     modelled: bool = False
     arms: tuple[object, ...] = ()
     target: People | None = None
     price: float = 0.0
+    held: tuple[str, ...] = ()
+    prepared: Any = None
 
     @classmethod
     def read(cls, X: Table, rewards: ArrayLike | Rewards, *, ties: bool = False) -> Rewards:
@@ -112,7 +121,7 @@ class Rewards:
         if not (stakes := np.ptp(values, axis=1)).any() and not ties:
             raise ValueError("rewards are equal across the arms in every row, so all rules tie.")
         arms = tuple(rewards.columns) if isinstance(rewards, pd.DataFrame) else ()
-        return cls(sample, values, stakes / (stakes.sum() or 1), hurried=is_part(X), arms=arms)
+        return cls(sample, values, stakes / (stakes.sum() or 1), arms=arms)
 
     @property
     def benefit(self) -> Array:
@@ -132,11 +141,8 @@ class Rewards:
 
     @property
     def best_arm(self) -> int:
-        """The best arm for everyone, of those that the budget allows."""
-        totals = self.values.sum(axis=0)
-        if self.budget is not None:
-            totals[self.budget.prices > self.budget.share] = -np.inf
-        return int(np.argmax(totals))
+        """The best arm for everyone."""
+        return int(np.argmax(self.values.sum(axis=0)))
 
     def total(self, arms: Array) -> float:
         """Return the value of giving each row an arm."""
@@ -151,6 +157,19 @@ class Rewards:
             return self
         covariates, weight = self.covariates.rows(first), np.bincount(pattern, self.weight)
         return replace(self, covariates=covariates, values=values, weight=weight)
+
+    def holding(self, kept: Sequence[str]) -> Rewards:
+        """Hold the other covariates' slopes at 0. They are made constant, so rows can merge."""
+        sample = self.covariates
+        held = tuple(name for name in sample.encoding.names if name not in kept)
+        values = sample.values | {name: np.zeros_like(sample.values[name]) for name in held}
+        return replace(self, covariates=replace(sample, values=values, gaps={}), held=held)
+
+    def within(self, may_have: Array) -> Rewards:
+        """Make each arm that a row may not have worse than all that it may, by a typical stake."""
+        stake = np.ptp(self.values, axis=1).sum() * self.weight[:, None]
+        worst = np.min(self.values, axis=1, keepdims=True, where=may_have, initial=np.inf)
+        return replace(self, values=np.where(may_have, self.values, worst - stake))
 
     def select(self, names: Sequence[str]) -> Rewards:
         """Keep some of the covariates."""

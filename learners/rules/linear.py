@@ -14,11 +14,11 @@ from itr_core.data.columns import Column, label
 from itr_core.data.covariates import Encoding, Sample
 from itr_core.errors import listing
 from learners.rules.base import BaseRule
-from learners.rules.file import Parameters, SavableRule, read_rule
-from learners.rules.words import linear_steps
+from learners.rules.file import Parameters, read_rule
+from learners.rules.scores import ScoreRule
 
 
-class LinearRule(SavableRule):
+class LinearRule(ScoreRule):
     """Treat where ``intercept + coef @ x > 0``, with ``x`` in the user's own units.
 
     Parameters
@@ -136,15 +136,12 @@ class LinearRule(SavableRule):
         """
         return cast(LinearRule, read_rule(path, [cls]))
 
-    def steps(self, arms: Sequence[str]) -> list[str]:
-        """Return the steps that apply the rule by hand, given the arms' names."""
-        return linear_steps(self.encoding, self.intercept, self.coef, arms)
-
     def __str__(self) -> str:
         if not self.used:
             return "treat everyone" if self.intercept > 0 else "treat no one"
-        terms = [f"{'-' if v < 0 else '+'} {abs(v):.4g} * {k}" for k, v in self.coef.items() if v]
-        return " ".join(["treat if", f"{self.intercept:.4g}", *terms, "> 0"])
+        start, coef = self.card().points
+        terms = [f"{'-' if v < 0 else '+'} {abs(v):.14g} * {k}" for k, v in coef[1].items() if v]
+        return " ".join(["treat if", f"{start[1]:.14g}", *terms, "> 0"])
 
 
 def with_slopes(encoding: Encoding, slopes: Array) -> Encoding:

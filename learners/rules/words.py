@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -11,63 +13,133 @@ import pandas as pd
 
 from itr_core.checks import Array
 from itr_core.data.columns import MISSING_LEVEL, Column
-from itr_core.data.covariates import Encoding
+from itr_core.data.covariates import Encoding, Sample
 from itr_core.display import decimal, joined
+from learners.rules.ranges import Ranges
+from learners.rules.rounding import MOST_DIGITS, rounded_points, significant
 
 _LISTED_LEVELS = 6  # More levels than this share one step.
-_ROUNDING = 1e-7  # Of a covariate's most points: a level with fewer has only a solver's rounding.
 
 
-def linear_steps(
-    encoding: Encoding, intercept: float, coef: pd.Series, arms: Sequence[str]
-) -> list[str]:
-    """Return a sentence for a rule on at most one covariate, and otherwise a sum of points."""
-    used = [column for column in encoding.columns if coef[list(column.features)].any()]
-    if not used:
-        return [f"Give everyone {arms[int(intercept > 0)]}."]
-    if len(used) == 1:
-        slopes = pd.DataFrame({0: 0.0, 1: coef})
-        return [_one_covariate(used[0], np.array([0, intercept]), slopes, arms), *fill_steps(used)]
-    steps = [f"Start with {decimal(intercept)} points."]
-    for column in used:
-        steps += _points(column, coef)
-    return [
-        *fill_steps(used),
-        *steps,
-        f"Give {arms[1]} if the total is above 0, and otherwise {arms[0]}.",
-    ]
+@dataclass(frozen=True)
+class Card:
+    """A score per arm, of which the first is 0, as it is printed to some ``digits``.
 
+    ``encoding`` holds the covariates that are used, ``slopes`` is their features by arms, and
+    ``rank`` orders the arms from the cheapest.
+    """
 
-def arms_steps(
-    used: Encoding, intercept: Array, coef: pd.DataFrame, arms: Sequence[str]
-) -> list[str]:
-    """Do the same for a rule with a score per arm, of which the first is 0."""
-    columns = used.columns
-    if not columns:
-        return [f"Give everyone {arms[int(intercept.argmax())]}."]
-    if len(columns) == 1:
-        return [_one_covariate(columns[0], intercept, coef, arms), *fill_steps(columns)]
-    steps = [f"Score {arms[0]} 0 points."]
-    for k in range(1, len(arms)):
-        moves = [step for column in columns for step in _points(column, coef.iloc[:, k])]
-        steps.append(
-            " ".join([f"For {arms[k]}, start with {decimal(intercept[k])} points.", *moves])
+    encoding: Encoding
+    intercept: Array
+    slopes: Array
+    ranges: Ranges
+    rank: Array
+    digits: int
+
+    @cached_property
+    def points(self) -> tuple[Array, pd.DataFrame]:
+        """The intercepts and the slopes as they are printed."""
+        start, slopes = rounded_points(
+            self.encoding, self.intercept, self.slopes, self.ranges, self.rank, self.digits
         )
-    return [*fill_steps(columns), *steps, "Give the arm with the most points."]
+        return start, pd.DataFrame(slopes, self.encoding.features)
+
+    def steps(self, arms: Sequence[str]) -> list[str]:
+        """Return a sentence for a rule on at most one covariate, and otherwise a sum of points."""
+        columns = self.encoding.columns
+        if not columns:
+            return [f"Give everyone {arms[int(self.intercept.argmax())]}."]
+        if len(columns) == 1:
+            return [self._one_covariate(columns[0], arms), *fill_steps(columns)]
+        start, coef = self.points
+        moves = [[step for c in columns for step in _points(c, coef[k])] for k in range(len(arms))]
+        if len(arms) == 2:
+            last = f"Give {arms[1]} if the total is above 0, and otherwise {arms[0]}."
+            return [*fill_steps(columns), f"Start with {_exact(start[1])} points.", *moves[1], last]
+        scores = [
+            " ".join([f"For {arms[k]}, start with {_exact(start[k])} points.", *moves[k]])
+            for k in range(1, len(arms))
+        ]
+        last = "Give the arm with the most points. In a tie, give the one that is listed first."
+        return [*fill_steps(columns), f"Score {arms[0]} 0 points.", *scores, last]
+
+    def follow(self, sample: Sample) -> Array:
+        """Return the arm that the printed steps give each row; -1 where they leave it in doubt."""
+        design, columns = sample.select(self.encoding).design(), self.encoding.columns
+        if len(columns) > 1:
+            start, coef = self.points
+            totals = start + design @ coef.to_numpy()
+            return np.round(totals, min(self.digits + 5, MOST_DIGITS)).argmax(axis=1)
+        if not columns or columns[0].levels or columns[0].binary:
+            return np.argmax(self.intercept + design @ self.slopes, axis=1)
+        (cuts, given), values = self._stretches(columns[0]), _raw(columns[0], design[:, 0])
+        on_a_cut = 0 if len(self.intercept) == 2 else -1
+        return np.where(np.isin(values, cuts), on_a_cut, given[np.searchsorted(cuts, values)])
+
+    def _stretches(self, column: Column) -> tuple[Array, Array]:
+        """Return the printed cuts on a rule's one number, and the arm in each stretch."""
+        intercept, slope = self.intercept, self.slopes[0]
+        cuts = np.unique(
+            [
+                (intercept[j] - intercept[k]) / (slope[k] - slope[j])
+                for j, k in combinations(range(len(slope)), 2)
+                if slope[j] != slope[k]
+            ]
+        )
+        inside = np.r_[
+            cuts[0] - 1 - abs(cuts[0]), (cuts[:-1] + cuts[1:]) / 2, cuts[-1] + 1 + abs(cuts[-1])
+        ]
+        given = np.argmax(intercept + inside[:, None] * slope, axis=1)
+        changes = np.flatnonzero(np.diff(given))
+        # A covariate far from zero needs digits for its distance from there too.
+        low, high = self.ranges.get(column.name, (0.0, 1.0))
+        far = int(np.log10(max(abs(low) / (high - low or 1), 1)))
+        ends = [significant(cut, self.digits + 2 + far) for cut in _raw(column, cuts[changes])]
+        return np.array(ends), given[np.r_[changes, -1]]
+
+    def _one_covariate(self, column: Column, arms: Sequence[str]) -> str:
+        name = column.flags or column.name
+        if column.levels or column.binary:
+            coef = pd.DataFrame(self.slopes, self.encoding.features)
+            points = pd.DataFrame([_level_points(column, coef[k]) for k in coef]).T + self.intercept
+            given = points.to_numpy().argmax(axis=1)
+            cases = [
+                (k, joined(list(points.index[given == k]), "or")) for k in np.unique(given)[::-1]
+            ]
+        else:
+            cuts, given = self._stretches(column)
+            ends = [_exact(cut) for cut in cuts]
+            spans = [
+                f"below {ends[0]}",
+                *(f"between {a} and {b}" for a, b in pairwise(ends)),
+                f"above {ends[-1]}",
+            ]
+            cases = sorted(zip(given, spans, strict=True), reverse=True)
+        if len(cases) == 1:
+            return f"Give everyone {arms[cases[0][0]]}."
+        clauses = ", ".join(f"{arms[k]} if {name} is {condition}" for k, condition in cases[:-1])
+        return f"Give {clauses}, and otherwise {arms[cases[-1][0]]}."
+
+
+def _exact(value: float) -> str:
+    """Write a number that is already rounded, with every digit."""
+    text = decimal(value, MOST_DIGITS + 1)
+    whole, point, fraction = text.partition(".")
+    return f"{int(whole):,}{point}{fraction}" if 1e4 <= abs(value) < 1e14 else text
 
 
 def fill_steps(columns: Sequence[Column]) -> list[str]:
     """Say what stands in for a missing value."""
     fills = [
-        f"{c.name} as {c.fill if c.levels else decimal(_raw(c, float(c.fill)), 6)}"
+        f"{c.name} as {c.fill if c.levels else decimal(float(_raw(c, np.array(c.fill))), 10)}"
         for c in columns
         if c.fill is not None and c.fill != MISSING_LEVEL
     ]
     return [f"Where it is missing, take {joined(fills)}."] if fills else []
 
 
-def _raw(column: Column, value: float) -> float:
-    return float(np.expm1(min(value, 700))) if column.log1p else value
+def _raw(column: Column, values: Array) -> Array:
+    return np.expm1(np.minimum(values, 700)) if column.log1p else values
 
 
 def _level_points(column: Column, coef: pd.Series) -> dict[str, float]:
@@ -85,52 +157,15 @@ def _natural(level: str) -> list[str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", level)]
 
 
-def _one_covariate(
-    column: Column, intercept: Array, coef: pd.DataFrame, arms: Sequence[str]
-) -> str:
-    name = column.flags or column.name
-    if column.levels or column.binary:
-        points = pd.DataFrame([_level_points(column, coef[arm]) for arm in coef]).T + intercept
-        given = points.to_numpy().argmax(axis=1)
-        cases = [(k, joined(list(points.index[given == k]), "or")) for k in np.unique(given)[::-1]]
-    else:
-        slope = coef.loc[next(iter(column.features))].to_numpy()
-        cuts = np.unique(
-            [
-                (intercept[j] - intercept[k]) / (slope[k] - slope[j])
-                for j, k in combinations(range(len(arms)), 2)
-                if slope[j] != slope[k]
-            ]
-        )
-        inside = np.r_[
-            cuts[0] - 1 - abs(cuts[0]), (cuts[:-1] + cuts[1:]) / 2, cuts[-1] + 1 + abs(cuts[-1])
-        ]
-        given = np.argmax(intercept + inside[:, None] * slope, axis=1)
-        changes = np.flatnonzero(np.diff(given))
-        ends = [decimal(_raw(column, cut), 6) for cut in cuts[changes]]
-        spans = [
-            f"below {ends[0]}",
-            *(f"between {a} and {b}" for a, b in pairwise(ends)),
-            f"above {ends[-1]}",
-        ]
-        cases = sorted(zip(given[np.r_[changes, -1]], spans, strict=True), reverse=True)
-    if len(cases) == 1:
-        return f"Give everyone {arms[cases[0][0]]}."
-    clauses = ", ".join(f"{arms[k]} if {name} is {condition}" for k, condition in cases[:-1])
-    return f"Give {clauses}, and otherwise {arms[cases[-1][0]]}."
-
-
 def _points(column: Column, coef: pd.Series) -> list[str]:
     def move(points: float) -> str:
-        return f"{'Add' if points > 0 else 'Subtract'} {decimal(abs(points))}"
+        return f"{'Add' if points > 0 else 'Subtract'} {_exact(abs(points))}"
 
     if column.levels or column.binary:
         every = _level_points(column, coef)
-        least = _ROUNDING * max(map(abs, every.values()))
-        every = {level: value * (abs(value) > least) for level, value in every.items()}
         points = {level: value for level, value in every.items() if value}
         if len(points) > _LISTED_LEVELS:
-            table = "; ".join(f"{level}: {decimal(value)}" for level, value in every.items())
+            table = "; ".join(f"{level}: {_exact(value)}" for level, value in every.items())
             return [f"Add the points for {column.name} ({table})."]
         return [
             f"{move(value)} if {column.flags or column.name} is {level}."

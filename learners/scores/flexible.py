@@ -72,6 +72,12 @@ class FlexibleModel:
     def predict(self, design: Array) -> Array:
         """Return the mean response."""
         if is_classifier(self.model):
+            # Checked only now, since a stack or a search learns in its fit whether it has them.
+            if not hasattr(self.model, "predict_proba"):
+                raise OptionError(
+                    f"{self.option}={type(self.model).__name__} gives no probabilities. Wrap it "
+                    "in CalibratedClassifierCV, or choose another classifier."
+                )
             chances = called_on(
                 self.model.predict_proba, self._table(design), f"The output of {self.option}="
             )
@@ -90,8 +96,3 @@ def check_model(model: BaseEstimator, option: str, expected: str) -> None:
     if isinstance(model, type) or not all(hasattr(model, name) for name in ("fit", "get_params")):
         raise OptionError(f"{option} must be {expected}; got {model!r}.")
     check_takes_weights(model, option)
-    if is_classifier(model) and not hasattr(model, "predict_proba"):
-        raise OptionError(
-            f"{option}={type(model).__name__} gives no probabilities. Wrap it in "
-            "CalibratedClassifierCV, or choose another classifier."
-        )

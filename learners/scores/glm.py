@@ -87,9 +87,13 @@ class WeightedModel:
         """
         rows, slope = self.coordinates(design), self.derivative(design)
         variance = 1.0 if self.family is None else self.family.variance(self.predict(design))
-        pull = weights * slope / variance
-        solved = rows @ np.linalg.pinv(rows.T @ (rows * (pull * slope)[:, None]), hermitian=True)
-        return pull * (solved @ gradient), pull * slope * np.sum(solved * rows, axis=1)
+        score_weight = weights * slope / variance
+        solved = rows @ np.linalg.pinv(
+            rows.T @ (rows * (score_weight * slope)[:, None]), hermitian=True
+        )
+        return score_weight * (solved @ gradient), score_weight * slope * np.sum(
+            solved * rows, axis=1
+        )
 
 
 def fit_weighted(

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from itr_core.checks import Array
+from itr_core.errors import ConvergenceWarning, warn
 from itr_core.linalg import backtrack, weighted_gram
 from itr_core.solving.newton import solve_positive
 
 _PRIOR_SPREAD = 2.0  # Of a row's log hazard ratio; it keeps the fit finite when events are few.
+_LAST_STEP = 1e-5  # Convergence is quadratic, so the error after such a step is rounding.
 _CERTAIN = 600.0  # A cumulative hazard whose survival is 0 to rounding, but can still divide.
 
 
@@ -32,7 +34,7 @@ def survival(risk: Array, cumulative: Array) -> Array:
     return np.exp(-np.minimum(risk * cumulative, _CERTAIN))
 
 
-def fit_hazard(time: Array, order: Array, ended: Array, design: Array, hurried: bool) -> Hazard:
+def fit_hazard(time: Array, order: Array, ended: Array, design: Array) -> Hazard:
     """Fit to the rows that ``ended``. ``order`` ranks the times, with ties broken as they leave.
 
     The baseline has the product-limit form, so without covariates it is Kaplan and Meier's.
@@ -42,9 +44,7 @@ def fit_hazard(time: Array, order: Array, ended: Array, design: Array, hurried: 
     ranks, first, deaths = np.unique(order[ended], return_index=True, return_counts=True)
     starts, risk = np.searchsorted(order[rows], ranks), np.ones(len(time))
     if design.size and len(ranks):
-        slopes = _slopes(
-            _Likelihood(design[rows], ended[rows], starts, deaths), order[rows], hurried
-        )
+        slopes = _slopes(_Likelihood(design[rows], ended[rows], starts, deaths))
         risk = np.exp(design @ slopes - np.mean(design @ slopes))
     at_risk = len(time) - starts
     steps = -np.log(np.maximum(1 - deaths / at_risk, np.exp(-_CERTAIN)))
@@ -81,25 +81,21 @@ class _Likelihood:
         return (self.ended - expected) @ self.design, information
 
 
-def _slopes(likelihood: _Likelihood, order: Array, hurried: bool) -> Array:
-    """Maximize by Newton's method. Unless in a hurry, statsmodels takes the last step."""
+def _slopes(likelihood: _Likelihood) -> Array:
+    """Maximize the penalized partial likelihood by Newton's method."""
     size = likelihood.design.shape[1]
     ridge = max(likelihood.design.var(axis=0).sum() / _PRIOR_SPREAD**2, 1.0)
     slopes = np.zeros(size)
-
-    def newton(score: Array, information: Array) -> Array:
-        return solve_positive(information + ridge * np.eye(size), score - ridge * slopes)
-
     for _ in range(50):
-        step = newton(*likelihood.derivatives(slopes))
+        score, information = likelihood.derivatives(slopes)
+        step = solve_positive(information + ridge * np.eye(size), score - ridge * slopes)
+        if np.abs(step).max() < _LAST_STEP:
+            return slopes + step
         slopes = slopes + backtrack(
             lambda b: float(ridge * b @ b) / 2 - likelihood.value(b), slopes, step
         )
-        if np.abs(step).max() < 1e-4:
-            break
-    if hurried:
-        return slopes
-    from statsmodels.duration.hazard_regression import PHReg
-
-    model = PHReg(order + 1.0, likelihood.design, status=likelihood.ended, ties="breslow")
-    return slopes + newton(model.score(slopes), likelihood.derivatives(slopes)[1])
+    warn(
+        "A Cox model behind the censored outcome did not converge. Use fewer covariates.",
+        ConvergenceWarning,
+    )
+    return slopes

@@ -57,9 +57,9 @@ class ByArm:
         return np.column_stack([model.predict(design) for model in self.models])
 
     def response(self, study: Study, weights: Array, sums: Sequence[Sum]) -> Response:
-        """Return each row's pull and leverage. A scikit-learn model is taken as known."""
-        pull, leverage = np.zeros((2, len(study)))
-        design, weights = study.trial.design(), weights * study.evening
+        """Return each row's part in the sums and its leverage; a flexible model counts as known."""
+        derivative, leverage = np.zeros((2, len(study)))
+        design, weights = study.trial.design(), weights * study.allocation_weight
         for arm, model in enumerate(self.models):
             if isinstance(model, WeightedModel):
                 rows = study.arm == arm
@@ -71,10 +71,10 @@ class ByArm:
                     ],
                     axis=0,
                 )
-                pull[rows], leverage[rows] = model.sensitivity(
+                derivative[rows], leverage[rows] = model.sensitivity(
                     design[rows], weights[rows], gradient
                 )
-        return Response(pull, leverage)
+        return Response(derivative, leverage)
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def fit_arms(
     if isinstance(model, str) and check_choice("outcome_model", model, MODELS) == "ridge":
         return PooledRidge(study, design, weights, rows)
     arms = [rows & (study.arm == k) for k in range(len(study.arms))]
-    weights = weights * study.evening
+    weights = weights * study.allocation_weight
     for name, arm in zip(_names(study), arms, strict=True):
         if weights[arm].sum() < 1e-8:
             raise ValueError(f"The {name} arm has no weight left. Use a looser tolerance.")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from itr_core.checks import Array
-from itr_core.data.samples import People
+from itr_core.data.people import People
 from itr_core.data.study import Study
 from itr_core.linalg import column_scales
 from learners.scores.kernel import Curves
@@ -21,12 +21,12 @@ _CURVES, _PLACING_ROWS = 30, 500
 class Response(NamedTuple):
     """A statistic's derivative in each row's outcome, and that row's leverage.
 
-    ``doubt`` is the variance of the error that shrinking leaves in the statistic.
+    ``shrinkage`` is the error that the prior leaves in the statistic, in independent parts.
     """
 
-    pull: Array
+    outcome_weight: Array
     leverage: Array
-    doubt: float = 0.0
+    shrinkage: Array | float = 0.0
 
 
 class Sum(NamedTuple):
@@ -73,7 +73,7 @@ class PooledRidge:
             shared, np.tile(np.r_[FREE, shared[1:] + 1][:, None], len(counts) - 1)
         ].ravel()
         y = (y - self._center) / self._unit
-        weight = counted((study.base * study.evening)[rows])
+        weight = counted((study.base * study.allocation_weight)[rows])
         self._fit = fit_ridge(self._features(design, arm), y, weight, group, logistic)
 
     def _terms(self, design: Array) -> Array:
@@ -91,15 +91,18 @@ class PooledRidge:
         return self._center + self._unit * self._fit.mean(self._linear(self._terms(design)))
 
     def response(self, study: Study, weights: Array, sums: Sequence[Sum]) -> Response:
-        """Return each row's pull and leverage, taking the penalties as known."""
+        """Return each row's part in the sums, and its leverage, taking the penalties as known."""
         fit, gradient = self._fit, np.zeros(len(self._fit.coef))
         for design, shares in sums:
             terms = self._terms(design)
             gradient += (terms.T @ (shares * fit.slope(self._linear(terms))) @ self._codes).ravel()
         features = self._features(study.trial.design(), study.arm)
         solved = (
-            counted(study.base * study.evening)[:, None] * features @ fit.covariance / fit.noise
+            counted(study.base * study.allocation_weight)[:, None]
+            * features
+            @ fit.covariance
+            / fit.noise
         )
         leverage = fit.slope(features @ fit.coef) * np.sum(solved * features, axis=1)
-        doubt = self._unit**2 * np.sum((fit.covariance @ gradient) ** 2 / fit.prior)
-        return Response(solved @ gradient, leverage, float(doubt))
+        shrinkage = self._unit * (fit.covariance @ gradient) / np.sqrt(fit.prior)
+        return Response(solved @ gradient, leverage, shrinkage)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_classifier
 
 from itr_core.checks import Array, check_choice, reject_rows
-from itr_core.data.design import read_probabilities
 from itr_core.data.doubts import warn_if_arm_is_predictable
+from itr_core.data.probabilities import read_probabilities
 from itr_core.data.study import Study
 from itr_core.errors import OptionError, OverlapWarning, warn
 from itr_core.linalg import column_scales
@@ -49,9 +49,8 @@ def fit_propensity(
         if table is None:
             treated = given[:, 1:].mean(axis=0)
             table = np.tile(np.r_[1 - treated.sum(), treated], (len(study), 1))
-        if not study.hurried:
-            units = study.design.n_clusters or len(study)
-            warn_if_arm_is_predictable(study.trial, given / table - 1, units)
+        units = study.design.n_clusters or len(study)
+        warn_if_arm_is_predictable(study.trial, given / table - 1, units)
         return table
     if study.design.probability is not None:
         raise OptionError(

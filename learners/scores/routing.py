@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -101,28 +102,39 @@ def _request(model: BaseEstimator, wanted: bool) -> None:
         ask = getattr(model, f"set_{method}_request", None)
         if ask and _WEIGHT in inspect.signature(getattr(model, method)).parameters:
             kept = not wanted and model.get_metadata_routing().consumes(method, [_WEIGHT])
-            ask(sample_weight=wanted or bool(kept))
-    if (
-        wanted
-        and (scoring := model.get_params(deep=False).get("scoring")) is not None
-        and hasattr(model, "refit")
-    ):
+            with suppress(TypeError):  # It only hands the weights on, to a scorer that asks below.
+                ask(sample_weight=wanted or bool(kept))
+    if (scoring := _scoring_of(model)) is not None:
         if isinstance(scoring, Mapping | list | tuple | set):
             named = scoring if isinstance(scoring, Mapping) else {name: name for name in scoring}
-            model.scoring = {name: _weighted(each, model) for name, each in named.items()}
+            model.scoring = {name: _scorer(each, model, wanted) for name, each in named.items()}
         else:
-            model.scoring = _weighted(scoring, model)
+            model.scoring = _scorer(scoring, model, wanted)
     predictors = _predictors(model)
     for part in parts_of(model.get_params(deep=False)):
         _request(part, wanted and any(part is each for each in predictors))
 
 
-def _weighted(scoring: Any, search: BaseEstimator) -> Any:
+def _scoring_of(model: BaseEstimator) -> Any:
+    """Return what a model tunes itself by, if that is a metric and not its own ``score``."""
+    options = model.get_params(deep=False)
+    if "scoring" not in options or "cv" not in options:
+        return None
+    if options["scoring"] not in (None, "warn"):
+        return options["scoring"]
+    default = getattr(model, "_get_scorer", lambda: None)()
+    return default if hasattr(default, "_score_func") else None
+
+
+def _scorer(scoring: Any, search: BaseEstimator, wanted: bool) -> Any:
+    """Return a scorer that says whether it takes the weights, as metadata routing demands."""
     from sklearn.metrics import get_scorer  # Slow to load, and seldom needed.
 
-    scorer = copy.copy(get_scorer(scoring))
+    scorer = copy.deepcopy(get_scorer(scoring))
     metric = getattr(scorer, "_score_func", None)
     if metric is None or _WEIGHT not in inspect.signature(metric).parameters:
-        _warn_of_plain_scoring(search)
+        if wanted:
+            _warn_of_plain_scoring(search)
         return scorer
-    return scorer.set_score_request(sample_weight=True)
+    kept = scorer.get_metadata_routing().consumes("score", [_WEIGHT])
+    return scorer.set_score_request(sample_weight=wanted or bool(kept))

@@ -49,17 +49,16 @@ class Survival(Outcome):
     """
 
     def __init__(self, time: ArrayLike, event: ArrayLike, horizon: float, measure: str = "rmst"):
-        time = as_pandas(time)
+        time, event = as_pandas(time), as_pandas(event)
+        index = next((c.index for c in (time, event) if isinstance(c, pd.Series)), None)
         times = read_numbers(time, np.size(time), "time")
         reject_rows(times < 0, "time", "negative value(s)", "Correct them.", times)
-        status = read_numbers(
-            event, len(times), "event", time.index if isinstance(time, pd.Series) else None
-        )
+        status = read_numbers(event, len(times), "event", index)
         remedy = "Say which code is the event, as in status == 2; the others count as censored."
         reject_rows(
             (status != 0) & (status != 1), "event", "value(s) other than 0 and 1", remedy, status
         )
-        super().__init__(times, str(getattr(time, "name", None) or "time"))
+        super().__init__(times, str(getattr(time, "name", None) or "time"), index)
         self.event = status == 1
         self.horizon = check_number(option("horizon"), horizon, 0, strict=True)
         self.measure = check_choice("measure", measure, ["rmst", "probability"])
@@ -93,7 +92,7 @@ class Survival(Outcome):
             time, longest = part.recorded, part.recorded.max()
             if longest < self.horizon and not part.event[time == longest].all():
                 self._refuse(name, longest)
-            hazard = part.hazards(np.zeros((len(time), 0)), True)[1]
+            hazard = part.hazards(np.zeros((len(time), 0)))[1]
             if (followed := np.exp(-hazard.cumulative[-1])) < _THIN:
                 thin.append(f"{followed:.0%} on {name} ({np.sum(time >= self.horizon)} rows)")
         if not self.events.any():
@@ -116,21 +115,19 @@ class Survival(Outcome):
             f"{self.name} {longest:g}. Choose one up to that, in the same units."
         )
 
-    def hazards(self, design: Array, hurried: bool) -> tuple[Hazard, Hazard]:
+    def hazards(self, design: Array) -> tuple[Hazard, Hazard]:
         """Fit the hazards of the event and of censoring. At a tie, events leave first."""
         time, events = np.minimum(self.recorded, self.horizon), self.events
         order = 2 * np.unique(time, return_inverse=True)[1] + ~events
         lost = ~self.event & (time < self.horizon)
-        return fit_hazard(time, order, events, design, hurried), fit_hazard(
-            time, order, lost, design, hurried
-        )
+        return fit_hazard(time, order, events, design), fit_hazard(time, order, lost, design)
 
-    def numbers(self, arm: Array, adjusters: Callable[[], Array], hurried: bool) -> Array:
+    def numbers(self, arm: Array, adjusters: Callable[[], Array]) -> Array:
         """Return the pseudo-outcomes, from models fitted in each arm."""
         design, numbers = adjusters(), np.empty(len(arm))
         for rows in (arm == k for k in np.unique(arm)):
             part = self.rows(rows)
-            numbers[rows] = _pseudo_outcomes(part, *part.hazards(design[rows], hurried))
+            numbers[rows] = _pseudo_outcomes(part, *part.hazards(design[rows]))
         return numbers
 
     def __repr__(self) -> str:

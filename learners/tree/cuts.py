@@ -30,7 +30,7 @@ class Cuts:
     edges: dict[str, tuple[int, Array | None]]
 
     @classmethod
-    def of(cls, sample: Sample, values: Array, count: int) -> Cuts:
+    def of(cls, sample: Sample, values: Array, count: int, rounded: bool = True) -> Cuts:
         """Place at most ``count - 1`` cuts on each number. ``values`` are the rows' rewards."""
         questions: list[Question] = []
         blocks: list[Array] = []
@@ -38,7 +38,8 @@ class Cuts:
         for j, column in enumerate(sample.encoding.columns):
             data, cuts = sample.values[column.name], None
             if column.levels is None:
-                cuts = round_cuts(data, count, column.log1p or column.name.startswith("log1p("))
+                logged = column.log1p or column.name.startswith("log1p(")
+                cuts = round_cuts(data, count, logged, leeway=1 / 3 if rounded else 0)
                 own = [Question(j, float(cut)) for cut in cuts]
                 yes = np.tri(len(cuts), len(cuts) + 1, dtype=bool)
             else:
@@ -72,14 +73,17 @@ class Cuts:
         return own[self.bins[rows, column]]
 
 
-def round_cuts(values: Array, count: int, logged: bool = False) -> Array:
-    """Return a cut between each two values if they are few, and else one near each quantile."""
+def round_cuts(values: Array, count: int, logged: bool = False, *, leeway: float = 1 / 3) -> Array:
+    """Return a cut between each two values if they are few, and else one near each quantile.
+
+    That one may move ``leeway`` of the way to its neighbours, to find a round number.
+    """
     ranked = np.sort(np.expm1(values).round(9) if logged else values)
     distinct = ranked[np.r_[True, ranked[1:] != ranked[:-1]]]
     if len(distinct) <= count:
         spans = zip(distinct[:-1], distinct[1:], strict=True)
-    else:  # A cut may move a third of the way to its neighbours, to find a round number.
-        places = (np.arange(1, count) + np.array([[-1], [1]]) / 3) * len(ranked) / count
+    else:
+        places = (np.arange(1, count) + np.array([[-1], [1]]) * leeway) * len(ranked) / count
         low, high = ranked[places.astype(int)]
         following = distinct[np.minimum(np.searchsorted(distinct, low, "right"), len(distinct) - 1)]
         low = np.minimum(low, distinct[-2])

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from itr_core.checks import Array, check_count, check_number
+from itr_core.checks import Array, check_count, check_flag, check_number
 from itr_core.data.covariates import Sample, Table
 from itr_core.display import decimal
 from itr_core.errors import OptionError
@@ -46,6 +46,9 @@ class PolicyTree(BaseEstimator):
         the target's mean outcome. By default 0, or the price that `AdaptiveLearner` sets.
     budget : float, optional
         The largest share to give any arm but the first; the same as a learner's ``budget``.
+    round_cuts : bool, optional
+        Whether a cut may leave its quantile for a round number, which makes the tree depend on
+        the covariates' units. By default it may, except in `AdaptiveLearner`.
 
     Attributes
     ----------
@@ -79,12 +82,14 @@ class PolicyTree(BaseEstimator):
         min_share: float = 0.0,
         leaf_price: float | None = None,
         budget: float | None = None,
+        round_cuts: bool | None = None,
     ):
         self.depth = depth
         self.bins = bins
         self.min_share = min_share
         self.leaf_price = leaf_price
         self.budget = budget
+        self.round_cuts = round_cuts
 
     def check_size(self, sample: Sample, n_arms: int) -> None:
         """Refuse, before any other work, options that are wrong or a search that is too large."""
@@ -93,7 +98,8 @@ class PolicyTree(BaseEstimator):
     def _cuts(self, sample: Sample, values: Array) -> Cuts:
         depth = check_count(option("depth"), self.depth, 0)
         check_number(option("min_share"), self.min_share, 0, 1)
-        cuts = Cuts.of(sample, values, check_count(option("bins"), self.bins, 2))
+        rounded = self.round_cuts is None or check_flag("round_cuts", self.round_cuts)
+        cuts = Cuts.of(sample, values, check_count(option("bins"), self.bins, 2), rounded)
         count = len(cuts.questions)
         if _work(cuts, depth) * values.shape[1] > _MOST_WORK or (
             depth > 1 and count > _MOST_QUESTIONS

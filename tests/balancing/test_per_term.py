@@ -40,9 +40,11 @@ def test_the_quick_path_gives_the_same_weights(far):
     np.testing.assert_allclose(cone.weights_, quick.weights_, atol=1e-6)
 
 
-def test_a_grid_that_goes_unused_is_named(far):
-    with pytest.warns(itr.InputWarning, match="grid= was not used"):
-        itr.EntropyBalancing("per_term", grid=[0.1, 2]).fit(*far)
+def test_relaxed_tolerances_keep_to_a_grid_and_say_where_it_ends(far):
+    found = itr.EntropyBalancing("per_term", grid=[0.1, 2, 3]).fit(*far)
+    assert found.tolerance_[["age", "year"]].tolist() == [0.1, 2]
+    with pytest.warns(itr.InputWarning, match="grid= was not used for 'year'"):
+        itr.EntropyBalancing("per_term", grid=[0.1, 0.5]).fit(*far)
 
 
 def test_it_is_auto_where_nothing_needs_relaxing(samples):

@@ -72,13 +72,15 @@ def test_later_changes_to_the_tables_do_not_reach_a_study(study):
 def test_splits_of_splits_keep_each_row_together(seed):
     rng, number = np.random.default_rng(seed), np.arange(40.0)
     X = pd.DataFrame({"number": number, "site": list("abcd") * 10})
-    whole = itr.Study(X, number % 2, 10 * number, X, target_weight=number + 1)
+    whole = itr.Study(X, number % 2, 10 * number, X, target_weight=np.sqrt(number + 1))
     first, second = whole.halves(rng)
     assert sorted([*first.outcome, *second.outcome]) == list(whole.outcome)
     part = first.resample(rng)
     np.testing.assert_array_equal(part.outcome, 10 * part.X["number"])
     np.testing.assert_array_equal(part.treatment, part.trial.values["number"] % 2)
-    np.testing.assert_array_equal(part.keywords()["target_weight"], part.X_target["number"] + 1)
+    np.testing.assert_array_equal(
+        part.keywords()["target_weight"], np.sqrt(part.X_target["number"] + 1)
+    )
     assert part.trial.encoding == whole.trial.encoding
 
 

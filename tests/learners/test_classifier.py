@@ -9,7 +9,7 @@ from sklearn.svm import SVC
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from balancing import ConstraintError, ConvergenceWarning, OptionError, UniformWeights
-from itr_core.data.covariates import mark_as_part, read_covariates
+from itr_core.data.covariates import read_covariates
 from itr_core.solving.solvers import Solver
 from learners import RampClassifier, SmoothedRamp, TransferLearner
 from learners.ramp.cvxpy_step import CvxpyStep
@@ -172,9 +172,8 @@ def test_the_quick_constrained_path_gives_the_cone_programs_rule(regularizer):
         0.01, constraints=lambda c: [c["b"] <= 20, c["noise"] >= 0.3], regularizer=regularizer
     )
     expected = classifier.fit(*draw()).coef_
-    X, *rest = draw()
-    part = mark_as_part(X, read_covariates(X).encoding)
-    np.testing.assert_allclose(classifier.fit(part, *rest).coef_, expected, rtol=1e-3)
+    found = classifier.set_params(solver="fast").fit(*draw()).coef_
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,6 @@ class Wrapper(BaseEstimator):
         assert isinstance(X, pd.DataFrame)
         assert set(treatment) == {0, 1}
         self.inner_ = itr.TransferLearner(itr.UniformWeights()).fit(X, treatment, outcome)
-        assert self.inner_.classifier_.solver_ == "newton"
         return self
 
     def predict(self, X):

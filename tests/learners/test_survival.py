@@ -47,7 +47,7 @@ def test_without_censoring_it_is_the_time_cut_at_the_horizon():
 def test_the_pseudo_outcome_equals_its_formula_written_out():
     X, _, time, event, _ = censored(40)
     data, horizon = itr.Survival(time, event, 1.0), 1.0
-    ends, losses = data.hazards(X, False)
+    ends, losses = data.hazards(X)
     found = survival._pseudo_outcomes(data, ends, losses)
     for i in range(40):
 
@@ -68,9 +68,8 @@ def test_the_pseudo_outcome_equals_its_formula_written_out():
 
 def test_the_hazard_ratio_is_statsmodels():
     X, _, time, event, _ = censored(3000)
-    fits = [fit_hazard(time, time, event, X, hurried) for hurried in (True, False)]
-    slopes = [np.polyfit(X[:, 0], np.log(fit.risk), 1)[0] for fit in fits]
-    assert slopes == pytest.approx([PHReg(time, X, event).fit().params[0]] * 2, rel=0.002)
+    slope = np.polyfit(X[:, 0], np.log(fit_hazard(time, time, event, X).risk), 1)[0]
+    assert slope == pytest.approx(PHReg(time, X, event).fit().params[0], rel=0.002)
 
 
 def test_censoring_that_depends_on_a_covariate_biases_only_kaplan_meier():

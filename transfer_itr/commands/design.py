@@ -6,15 +6,17 @@ import re
 import shlex
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from itr_core.data.probabilities import probability_in_pair
 from itr_core.display import joined
 from itr_core.errors import InputWarning, listing, warn
 from transfer_itr.commands.options import FitOptions
 from transfer_itr.lists import listed, pairs
 from transfer_itr.tables.guards import check_codes
 from transfer_itr.tables.layout import fold, tidy
-from transfer_itr.tables.numbers import could_be_number, fault, truth
+from transfer_itr.tables.numbers import could_be_number, fault, to_number, truth
 from transfer_itr.tables.sheet import Sheet
 from transfer_itr.tables.values import CORRECT_IT, Cells, level_key, with_log1p
 
@@ -101,6 +103,22 @@ def read_arm_column(cells: Cells, options: FitOptions) -> ArmColumn:
             )
         treated = codes[1]
     return ArmColumn(column, treated, control)
+
+
+def probability_of_two(whole: Sheet, arms: ArmColumn, options: FitOptions) -> float | None:
+    """Read a single ``--propensity`` as `Study` would, if the flags keep two of the file's arms."""
+    every = Cells(whole, options.treatment).categories().values.dropna()
+    kept = arms.values.dropna()
+    if kept.nunique() != 2 or every.nunique() <= 2:
+        return None
+    is_treated = kept != arms.control if arms.control else kept == (arms.treated or 1)
+    control, treated = (every[kept.index[side]].iloc[0] for side in (~is_treated, is_treated))
+    text = probability_columns(options)[""]
+    if could_be_number(text):
+        column = np.full(len(every), to_number(text, "."))
+    else:
+        column = Cells(whole, text, options.decimal).numbers().values[every.index].to_numpy(float)
+    return probability_in_pair(column, every.to_numpy(), control, treated)
 
 
 def read_yes_no(

@@ -19,6 +19,7 @@ from transfer_itr.commands.design import (
     design_columns,
     is_telling,
     probability_columns,
+    probability_of_two,
     read_arm_column,
     read_event_column,
     read_numeric,
@@ -125,7 +126,7 @@ def _read_trial(
     sheet: Sheet, options: FitOptions, notes: dict[str, list[str]]
 ) -> tuple[dict[str, Any], list[Column]]:
     """Return the trial's arguments of `Study`, and how each covariate was read."""
-    steps = [f"{len(sheet):,} in the file"]
+    steps, whole = [f"{len(sheet):,} in the file"], sheet
     sheet, chosen = choose_rows(
         sheet, parse_condition(options.trial_rows, "--trial-rows"), options.decimal
     )
@@ -189,6 +190,8 @@ def _read_trial(
         arm: design[text] if text in design else to_number(text, ".")
         for arm, text in probability_columns(options).items()
     }
+    if "" in chances and (chance := probability_of_two(whole, arms, options)) is not None:
+        chances[""] = chance
     return facts | {"propensity": chances.get("", chances or None)}, columns
 
 
@@ -229,14 +232,6 @@ def _read_target(
         sheet, parse_condition(options.target_rows, "--target-rows"), options.decimal
     )
     table, facts = {}, {}
-    for column in columns:
-        cells, parsed = read_like(column, sheet, options.decimal)
-        table[column.name] = cells.strictly(parsed, remedy_for(column, cells, parsed))
-        if column.levels is None:
-            check_codes(parsed.values, cells)
-            table[column.name] = (
-                cells.strictly(with_log1p(parsed), CORRECT_IT) if column.log1p else parsed.values
-            )
     if name := options.target_weight or "":
         cells = Cells(sheet, name, options.decimal)
         weight = facts["target_weight"] = cells.strictly(cells.numbers(), "Correct it.")
@@ -244,6 +239,17 @@ def _read_target(
             raise ValueError(
                 f"{sheet.name}, column {name!r}, row {weight.idxmin()}: the survey weight "
                 f"{weight.min():g} is negative. Correct it."
+            )
+        if (weight == 0).any() and (weight > 0).any():  # Whatever such rows hold plays no part.
+            sheet, facts["target_weight"] = sheet.rows(weight != 0), weight[weight != 0]
+            chosen.append(f"{len(sheet):,} with a weight above 0")
+    for column in columns:
+        cells, parsed = read_like(column, sheet, options.decimal)
+        table[column.name] = cells.strictly(parsed, remedy_for(column, cells, parsed))
+        if column.levels is None:
+            check_codes(parsed.values, cells)
+            table[column.name] = (
+                cells.strictly(with_log1p(parsed), CORRECT_IT) if column.log1p else parsed.values
             )
     kept = complete_rows(
         table | {getattr(options, fact): values for fact, values in facts.items()}, sheet, options

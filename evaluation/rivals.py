@@ -1,0 +1,119 @@
+"""What a rule has to beat: each policy that the user allows, and that ranks no one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from evaluation.estimate import Estimate
+from evaluation.policy import Policy
+from evaluation.scoring import Scorer
+from itr_core.checks import Array
+from itr_core.display import decimal
+from learners.allowed import SimpleRule
+from learners.rules.base import BaseRule
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Option:
+    """A way to assign the arms, the share of the target that it gives each, and its value.
+
+    ``scored_as`` is the ``policy`` itself or, for a learned rule, its cross-fitted stand-in. A
+    lottery has no ``rule``, and a learned rule that could not be valued has no ``estimate``.
+    """
+
+    name: str
+    rule: BaseRule | None
+    policy: Policy
+    scored_as: Policy
+    shares: Array
+    estimate: Estimate | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rival(Option):
+    """One ``arm`` for all who may have it, or a lottery that gives it to some.
+
+    ``barred`` says that the constraints keep the arm from some people. A lottery gives the rest
+    the arm ``otherwise``.
+    """
+
+    estimate: Estimate
+    arm: int
+    barred: bool = False
+    otherwise: int | None = None
+
+    @property
+    def is_lottery(self) -> bool:
+        """Whether chance decides who gets the arm."""
+        return self.rule is None
+
+
+def simple_policies(scorer: Scorer, rules: Sequence[SimpleRule], form: str) -> list[Rival]:
+    """Value the simple rules that the constraints allow, whatever they spend."""
+    study, found = scorer.study, []
+    for rule, order in rules:
+        policy = Policy.of(rule, study, form)
+        first, *others = (study.arm_names[arm] for arm in order)
+        name = f"{first} for everyone" + " who may have it" * bool(others)
+        if others and len(study.arms) > 2:
+            name += f" (otherwise {', or else '.join(others)})"
+        plain = policy.only_arm is not None
+        found.append(
+            Rival(
+                name=name,
+                rule=rule,
+                policy=policy,
+                scored_as=policy,
+                shares=scorer.mean_of(policy),
+                estimate=scorer.arms[order[0]] if plain else scorer.estimate(policy),
+                arm=order[0],
+                barred=bool(others),
+            )
+        )
+    return found
+
+
+def within_budget(simple: Sequence[Rival], budget: float | None) -> list[Rival]:
+    """Return the vertices of the lotteries over some policies that keep to a budget.
+
+    The best lottery solves a linear program, so it is an affordable policy, or a mix of an
+    affordable one and a dearer one that spends the whole budget. Which is estimated, so a rule
+    must beat them all.
+    """
+    if budget is None:
+        return list(simple)
+    prices = simple[0].estimate.study.prices
+    rounding = 1e-9 * np.ptp(prices)
+    cheap, exact, dear = (
+        [each for each in simple if test(each.shares @ prices - budget)]
+        for test in (lambda x: x < -rounding, lambda x: abs(x) <= rounding, lambda x: x > rounding)
+    )
+    pairs = product(dear, cheap)
+    return [*cheap, *exact, *(_lottery(high, low, budget, prices) for high, low in pairs)]
+
+
+def _lottery(dear: Rival, cheap: Rival, budget: float, prices: Array) -> Rival:
+    chance = float((budget - cheap.shares @ prices) / ((dear.shares - cheap.shares) @ prices))
+    policy = Policy(
+        chance * dear.policy.trial + (1 - chance) * cheap.policy.trial,
+        chance * dear.policy.target + (1 - chance) * cheap.policy.target,
+    )
+    names, share = dear.estimate.study.arm_names, f"a random {decimal(100 * chance, 3)}%"
+    name = dear.name.replace("for everyone", f"for {share}" + " of those" * dear.barred, 1)
+    if len(names) > 2 and (cheap.barred or cheap.arm != np.argmin(prices)):
+        name += " and " + cheap.name.replace("for everyone", "for the rest", 1)
+    return Rival(
+        name=name,
+        rule=None,
+        policy=policy,
+        scored_as=policy,
+        shares=chance * dear.shares + (1 - chance) * cheap.shares,
+        estimate=chance * dear.estimate + (1 - chance) * cheap.estimate,
+        arm=dear.arm,
+        barred=dear.barred,
+        otherwise=cheap.arm,
+    )

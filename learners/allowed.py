@@ -1,0 +1,156 @@
+"""`Allowed`: what the user lets a rule do. Every rival and every fallback comes from here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from itr_core.checks import Array, check_number
+from itr_core.data.covariates import Encoding, Sample
+from itr_core.data.people import People
+from itr_core.data.study import Study
+from itr_core.errors import ConstraintError
+from itr_core.estimators import fast_clone
+from itr_core.message import option
+from learners.finding import AnyFinder, can_hold_slopes, find_rule, for_labels, is_constrained
+from learners.narrowing import fewest_covariates
+from learners.rules.arms import constant_rule
+from learners.rules.base import BaseRule
+from learners.rules.finder import Budget, Rewards
+
+_MOST_ROWS = 5000  # Enough to place the edge of a constraint.
+_IMMATERIAL = 1e-3  # A share of the target for which a simple rule takes no further covariate.
+
+
+class SimpleRule(NamedTuple):
+    """A rule that gives each person the first arm in ``order`` that the constraints let it."""
+
+    rule: BaseRule
+    order: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """The rules that meet a ``finder``'s constraints and read only the covariates in ``encoding``.
+
+    The ``study`` holds the costs, and its target is the covered region if it has one. ``budget``
+    is the most to spend per person. Neither arms nor outcomes play a part in any of this.
+    """
+
+    study: Study
+    finder: AnyFinder
+    encoding: Encoding
+    budget: float | None = None
+    _rules: dict[tuple[int, ...], BaseRule] = field(default_factory=dict)
+
+    def limit(self, budget: float | None) -> Budget | None:
+        """Check a budget, and return it as a finder takes it."""
+        if budget is None:
+            return None
+        prices = self.study.prices
+        most = 1 if len(prices) == 2 else np.inf
+        share = check_number(option("budget"), budget, prices.min(), most)
+        target, weight = self.study.one_by_one().target_rows(option("budget", text="budget="))
+        return Budget(share, target.select(self.encoding), weight, prices)
+
+    @cached_property
+    def prepared(self) -> Any:
+        """The constraints, compiled once for every fit, if the finder can do that."""
+        finder: Any = self.finder
+        if is_constrained(finder) and can_hold_slopes(finder):
+            return finder.prepare(self.encoding, self.study.arms)
+        return None
+
+    @cached_property
+    def simple_rules(self) -> list[SimpleRule]:
+        """Each arm for everyone who may have it, with each choice of arm for those who may not."""
+        return [SimpleRule(self._rule_for(order), order) for order in self._orders]
+
+    def may_have(self, sample: Sample) -> Array:
+        """Mark the arms that each row may be given."""
+        arms = np.eye(len(self.study.arms), dtype=bool)
+        return np.any([arms[rule.choose(sample)] for rule in self._widest], axis=0)
+
+    def best_simple(self, rewards: Rewards) -> BaseRule:
+        """Return the simple rule with the highest total, of those within the rewards' budget."""
+        budget, may_have = rewards.budget, self.may_have(rewards.covariates)
+        for order in sorted(self._orders, key=lambda o: -rewards.total(_first_of(o, may_have))):
+            rule = self._rule_for(order)
+            if budget is None or budget.allows(rule.choose(budget.target)):
+                return rule
+        raise ConstraintError(
+            "The constraints demand more treatment than the budget allows. Raise the budget, or "
+            "loosen them."
+        )
+
+    @cached_property
+    def _people(self) -> People:
+        study = self.study
+        people = study.people(study.base) if study.target is None else study.persons()[0]
+        if len(people.weight) > _MOST_ROWS:
+            people = people.evenly(people.rows_for(_MOST_ROWS, np.random.default_rng(0)))
+        return people._replace(covariates=people.covariates.select(self.encoding))
+
+    @cached_property
+    def _widest(self) -> list[BaseRule]:
+        """For each arm, the rule that gives it to as many people as it may."""
+        rules = []
+        for arm in range(len(self.study.arms)):
+            rule = constant_rule(self.encoding, self.study.arms, arm)
+            if is_constrained(self.finder) and not (
+                self.prepared and self.prepared.permits(*rule.parameters()[:2])
+            ):
+                everyone = np.full(len(self._people.weight), arm)
+                rules.append(self._fit(fast_clone(self.finder), everyone, []))
+            else:
+                rules.append(rule)
+        return rules
+
+    @cached_property
+    def _orders(self) -> list[tuple[int, ...]]:
+        """The orders of preference that differ in whom they give what."""
+        if not is_constrained(self.finder):
+            return [(arm,) for arm in range(len(self.study.arms))]
+        may_have, found = self.may_have(self._people.covariates), dict[bytes, tuple[int, ...]]()
+        for order in _preferences(may_have, ()):
+            found.setdefault(_first_of(order, may_have).tobytes(), order)
+        return list(found.values())
+
+    def _rule_for(self, order: tuple[int, ...]) -> BaseRule:
+        """Return a rule that follows an order of preference, or as nearly as one can."""
+        if not (widest := self._widest[order[0]]).used and len(order) == 1:
+            return widest
+        if order not in self._rules:
+            people, weight = self._people
+            arms = _first_of(order, self.may_have(people))
+            # The widest rule leaves the barred on the very edge; this one gives them a margin.
+            rules = [self._fit(self.finder, arms, widest.needed.names), widest]
+            self._rules[order] = max(rules, key=lambda rule: weight @ (rule.choose(people) == arms))
+        return self._rules[order]
+
+    def _fit(self, finder: AnyFinder, arms: Array, start: list[str]) -> BaseRule:
+        """Fit a finder to give each row an arm, on as few covariates as the constraints need."""
+        (sample, weight), labels = self._people, self.study.arms
+        values = np.eye(len(labels))[arms] * weight[:, None]
+        rewards = Rewards(
+            sample, values, weight, modelled=True, arms=labels, prepared=self.prepared
+        )
+        if not can_hold_slopes(finder):
+            return find_rule(for_labels(finder), rewards, 0)
+        return fewest_covariates(for_labels(finder), replace(rewards, price=_IMMATERIAL), start, 0)
+
+
+def _first_of(order: tuple[int, ...], may_have: Array) -> Array:
+    """Return the first arm in an order that each row may have."""
+    return np.array(order)[may_have[:, order].argmax(axis=1)]
+
+
+def _preferences(may_have: Array, first: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+    """Yield each order of preference, as far as it takes to give all these rows an arm."""
+    for arm in np.flatnonzero(may_have.any(axis=0)).tolist():
+        left = may_have[~may_have[:, arm]]
+        yield from _preferences(left, (*first, arm)) if len(left) else [(*first, arm)]

@@ -1,0 +1,53 @@
+"""Dropping covariates from a constrained rule, which may need some only to meet a constraint."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from itr_core.checks import RandomState
+from itr_core.errors import ConstraintError, MalformedConstraintError
+from itr_core.estimators import fast_clone
+from learners.finding import AnyFinder, find_rule
+from learners.rules.base import BaseRule
+from learners.rules.finder import Rewards
+
+
+def fewest_covariates(
+    finder: AnyFinder,
+    rewards: Rewards,
+    start: Sequence[str],
+    random_state: RandomState,
+    whole: BaseRule | None = None,
+) -> BaseRule:
+    """Fit on the covariates in ``start``, and add others until little is lost without the rest.
+
+    Little is the rewards' price for each, against ``whole``, the rule on them all. A constraint
+    may name any covariate, so one that is left out keeps its place, with a slope of 0.
+    """
+    sample, names, kept = rewards.covariates, rewards.covariates.encoding.names, list(start)
+    ceiling = rewards.values.max(axis=1).sum()
+    while len(kept) < len(names):
+        try:
+            rule = find_rule(finder, rewards.holding(kept), random_state)
+            total = rewards.total(rule.choose(sample))
+        except ConstraintError as error:
+            if isinstance(error, MalformedConstraintError):
+                raise
+            total = -np.inf  # They need another covariate. The last fit says if that is no help.
+        if total >= ceiling - rewards.price:
+            return rule
+        whole = whole or find_rule(fast_clone(finder), rewards, random_state)
+        if total >= rewards.total(whole.choose(sample)) - rewards.price * (len(names) - len(kept)):
+            return rule
+        kept.append(
+            max((n for n in names if n not in kept), key=lambda n: _part(whole, rewards, n))
+        )
+    return find_rule(finder, rewards, random_state)
+
+
+def _part(rule: BaseRule, rewards: Rewards, name: str) -> float:
+    """Return the variance of a covariate's part in a linear rule's scores."""
+    scores = rule.decision_function(rewards.holding([name]).covariates)
+    return float(np.sum(rewards.weight @ (scores - rewards.weight @ scores) ** 2))
