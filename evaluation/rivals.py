@@ -55,13 +55,14 @@ class Rival(Option):
 def simple_policies(scorer: Scorer, rules: Sequence[SimpleRule], form: str) -> list[Rival]:
     """Value the simple rules that the constraints allow, whatever they spend."""
     study, found = scorer.study, []
-    for rule, order in rules:
+    for rule, order, exact in rules:
         policy = Policy.of(rule, study, form)
         first, *others = (study.arm_names[arm] for arm in order)
         name = f"{first} for everyone" + " who may have it" * bool(others)
         if others and len(study.arms) > 2:
             name += f" (otherwise {', or else '.join(others)})"
-        plain = policy.only_arm is not None
+        name += "" if exact else ", as nearly as a rule can"
+        plain = policy.only_arm == order[0]
         found.append(
             Rival(
                 name=name,

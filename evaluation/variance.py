@@ -76,8 +76,8 @@ def spread_of(terms: Terms, sampling: Sampling) -> Spread:
     trial = _with_estimated_shares(zeros + terms.trial, zeros + terms.through_shares, study)
     if study.own_target:  # The same people, so the two parts are not independent.
         trial, target = trial + target, 0.0
-    disagreement = zeros + terms.disagreement
-    weight = zeros + np.hypot(terms.outcome_weight, terms.disagreement_weight)
+    disagreement: Array = zeros + terms.disagreement
+    weight: Array = zeros + np.hypot(terms.outcome_weight, terms.disagreement_weight)
     most = np.inf
     if study.design.cluster is not None:
         inflation = _cluster_inflation(study, unit := _units(study), sampling.row_weight)

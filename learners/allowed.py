@@ -23,14 +23,19 @@ from learners.rules.base import BaseRule
 from learners.rules.finder import Budget, Rewards
 
 _MOST_ROWS = 5000  # Enough to place the edge of a constraint.
+_NEARLY = 0.005  # The share of the target that a cut may misplace, and keep its name.
 _IMMATERIAL = 1e-3  # A share of the target for which a simple rule takes no further covariate.
 
 
 class SimpleRule(NamedTuple):
-    """A rule that gives each person the first arm in ``order`` that the constraints let it."""
+    """A rule that gives each person the first arm in ``order`` that the constraints let it.
+
+    It is not ``exact`` where the finder found no rule that can follow that order.
+    """
 
     rule: BaseRule
     order: tuple[int, ...]
+    exact: bool
 
 
 @dataclass(frozen=True)
@@ -68,7 +73,16 @@ class Allowed:
     @cached_property
     def simple_rules(self) -> list[SimpleRule]:
         """Each arm for everyone who may have it, with each choice of arm for those who may not."""
-        return [SimpleRule(self._rule_for(order), order) for order in self._orders]
+        if not is_constrained(self.finder):
+            return [SimpleRule(rule, (arm,), True) for arm, rule in enumerate(self._widest)]
+        (people, weight), found = self._people, dict[bytes, SimpleRule]()
+        may_have = self.may_have(people)
+        for order in sorted(self._orders, key=len):
+            arms = (rule := self._rule_for(order)).choose(people)
+            exact = bool(weight @ (arms != _first_of(order, may_have)) <= _NEARLY)
+            if exact or arms.tobytes() not in found:
+                found[arms.tobytes()] = SimpleRule(rule, order, exact)
+        return sorted(found.values(), key=lambda each: each.order)
 
     def may_have(self, sample: Sample) -> Array:
         """Mark the arms that each row may be given."""

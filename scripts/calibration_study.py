@@ -1,4 +1,4 @@
-"""Measure the verdict's errors and the intervals' coverage wherever two features meet. Resumable."""
+"""Measure the verdict's errors and the intervals' coverage where features meet. Resumable."""
 
 import re
 from functools import partial
@@ -17,11 +17,13 @@ DESIGNS = [
         "2 censored pairs rows tree target_weight missing budget",
         "2 censored simple own classifier clusters trial_weight cost rule_covariates",
         "2 number strata summary classifier missing",
-        "2 yes/no pairs rows classifier clusters trial_weight target_weight covered missing cost rule_covariates",
+        "2 yes/no pairs rows classifier clusters trial_weight target_weight "
+        "covered missing cost rule_covariates",
         "2 yes/no strata own ramp trial_weight budget constraint",
         "3 censored strata rows tree covered cost budget rule_covariates",
         "3 number pairs own tree trial_weight missing",
-        "3 number simple rows ramp clusters target_weight covered missing constraint rule_covariates",
+        "3 number simple rows ramp clusters target_weight "
+        "covered missing constraint rule_covariates",
         "3 yes/no simple summary tree clusters rule_covariates",
         "4 censored pairs summary ramp trial_weight cost constraint rule_covariates",
         "4 number strata rows tree clusters target_weight covered cost budget",
@@ -61,7 +63,7 @@ def replicate(mix: Mix, seed: int) -> Rows:
         X = everyone[found.rule.covers(everyone)] if mix.covered else everyone
         outcomes = means(mix, effect, X)
         net, frail = outcomes - mix.costs, X["frail"].to_numpy() == 1
-        columns = [ARMS.index(arm) for arm in study.arms]
+        columns = [ARMS.index(str(arm)) for arm in study.arms]
         value = net[np.arange(len(X)), np.array(columns)[found.rule.choose(X)]].mean()
         effects = outcomes.mean(axis=0)[columns[1:]] - outcomes[:, 0].mean()
         assert found.value is not None and found.comparisons is not None

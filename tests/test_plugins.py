@@ -14,8 +14,22 @@ import sklearn
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from lightgbm import LGBMClassifier, LGBMRegressor
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import AdaBoostRegressor, BaggingRegressor, StackingRegressor, VotingRegressor
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.ensemble import (
+    AdaBoostRegressor,
+    BaggingRegressor,
+    StackingClassifier,
+    StackingRegressor,
+    VotingRegressor,
+)
+from sklearn.feature_selection import RFECV
+from sklearn.linear_model import (
+    LassoCV,
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+    Ridge,
+    RidgeCV,
+)
 from sklearn.metrics import make_scorer
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
@@ -90,6 +104,32 @@ def test_meta_estimators_honour_the_weights(model, routing):
             x[:, None], np.where(counts, x, -x), counts + 1e-12
         )
     np.testing.assert_allclose(fit.predict(np.array([[1.0], [2.0]])), [1, 2], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        scaled(LogisticRegressionCV(Cs=4, cv=2)),
+        scaled(RidgeCV([0.1, 1e3], scoring="neg_mean_absolute_error")),
+        scaled(RidgeCV([0.1, 1e3])),
+        scaled(LassoCV(cv=2)),
+        make_pipeline(RFECV(Ridge(), cv=2), Ridge()),
+        StackingClassifier([("a", LogisticRegression()), ("b", LogisticRegression(C=0.01))], cv=2),
+    ],
+    ids=range(6),
+)
+def test_a_tuned_model_gets_the_weights_that_scikit_learn_would_give_it(model):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(200, 3)), columns=list("abc"))
+    y, weight = 1 * (X["a"] + rng.normal(size=200) > 0), np.exp(X["b"].to_numpy())
+    keyword = f"{model.steps[-1][0]}__sample_weight" if hasattr(model, "steps") else "sample_weight"
+    plain = sklearn.clone(model).fit(X, y, **{keyword: weight / weight.mean()})
+    expected = (
+        plain.predict_proba(X)[:, 1] if sklearn.base.is_classifier(model) else plain.predict(X)
+    )
+    found = FlexibleModel(model, "outcome_model", list(X), 0).fit(X.to_numpy(), y, weight)
+    np.testing.assert_allclose(found.predict(X.to_numpy()), expected, atol=1e-6)
 
 
 def test_a_part_that_would_ignore_the_weights_is_named(study):

@@ -150,7 +150,7 @@ def _gather(fitted: Any, allowed: Allowed, whole: Scorer, request: Request) -> _
     given = Policy.of(fitted.rule_, study, form)
     # A simple rule is worth its own value, whatever smaller trials would have given.
     twin = next(
-        (r for r, _ in allowed.simple_rules if Policy.of(r, study, form).decides_as(given)), None
+        (r for r, *_ in allowed.simple_rules if Policy.of(r, study, form).decides_as(given)), None
     )
     found = None
     if budget is not None and request.curve:

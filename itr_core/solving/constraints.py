@@ -114,7 +114,7 @@ def verify_constraints(labelled: Labelled) -> None:
 
 
 def nearness(constraints: Sequence[cp.Constraint], margin: float) -> float:
-    """Sum how far the current values come within ``margin`` of each inequality, or miss the rest."""
+    """Sum how far the values come within ``margin`` of each inequality, or miss the rest."""
     from cvxpy.constraints import Inequality
 
     return sum(

@@ -52,6 +52,6 @@ class PreparedConstraints:
         return nearness(self._constraints, margin)
 
     def permits(self, intercept: Array, slopes: Array) -> bool:
-        """Tell whether a rule's parameters meet the constraints; of several arms, the first is 0."""
+        """Tell whether a rule's parameters meet the constraints."""
         table = np.concatenate([[intercept], slopes])
         return self.holds(table if table.ndim == 1 else table[:, 1:].ravel())

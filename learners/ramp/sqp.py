@@ -6,9 +6,12 @@ programs in the coefficients alone. Where it ends, a d.c. step stays put.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from itr_core.checks import Array
+from itr_core.solving.compiled import QuadraticPrograms
 from learners.ramp.base import Problem
 from learners.ramp.cvxpy_step import Feasible, exact_zeros
 from learners.ramp.prepared import PreparedConstraints
@@ -52,24 +55,46 @@ def search(problem: Problem, start: Array) -> tuple[Array, float] | None:
     axes, ridge = np.eye(problem.size)[free], problem.strengths("ridge")
     programs = problem.prepared.compiled.over(np.array([checks.point(each) for each in axes]).T)
 
-    def objective(z: Array) -> tuple[float, Array]:
-        theta = z @ axes
-        (up, rise), (down, fall) = problem.convex(theta), problem.concave(theta)
-        return up + down + ridge @ theta**2 / 2, (rise + fall + ridge * theta)[free]
+    def convex(z: Array) -> tuple[float, Array]:
+        value, gradient = problem.convex(theta := z @ axes)
+        return float(value + ridge @ theta**2 / 2), (gradient + ridge * theta)[free]
 
-    model = (problem.curvature(start) + np.diag(ridge + _FLAT))[np.ix_(free, free)]
+    def whole(z: Array) -> tuple[float, Array]:
+        (up, rise), (down, fall) = convex(z), problem.concave(z @ axes)
+        return up + down, rise + fall[free]
+
+    def first_subproblem(z: Array) -> tuple[float, Array]:
+        value, gradient = convex(z)
+        return float(value + tangent @ z), gradient + tangent
+
+    z, tangent = start[free], problem.concave(start)[1][free]
+    # From zero, the convex subproblem comes first, as in the d.c. algorithm. Without it the ramp
+    # gives up on small groups that a rule could have served.
+    for objective in [whole] if start.any() else [first_subproblem, whole]:
+        model = (problem.curvature(z @ axes) + np.diag(ridge + _FLAT))[np.ix_(free, free)]
+        if (found := _minimize(objective, z, model, programs)) is None:
+            return None
+        z = found
+    theta = exact_zeros(z @ axes, problem, checks.holds)
+    return (theta, whole(theta[free])[0]) if checks.holds(theta) else None
+
+
+def _minimize(
+    objective: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    model: Array,
+    programs: QuadraticPrograms,
+) -> Array | None:
+    """Descend by quadratic models, of which the first has the Hessian ``model``."""
     # The first step is taken whole, since the start need not meet the constraints.
-    z = programs.minimize(model, objective(start[free])[1] - model @ start[free])
-    if z is None:
+    if (z := programs.minimize(model, objective(start)[1] - model @ start)) is None:
         return None
     value, gradient = objective(z)
     for _ in range(_STEPS):
         if (proposal := programs.minimize(model, gradient - model @ z)) is None:
             return None
-        step = proposal - z
-        if gradient @ step > -_SETTLED:
-            theta = exact_zeros(z @ axes, problem, checks.holds)
-            return (theta, value) if checks.holds(theta) else None
+        if gradient @ (step := proposal - z) > -_SETTLED:
+            return z
         # Both ends meet the constraints, so every point between them does.
         while (moved := objective(z + step))[0] > value + 1e-4 * gradient @ step + 1e-14:
             step = step / 2

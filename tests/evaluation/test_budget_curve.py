@@ -90,3 +90,18 @@ def test_with_several_arms_a_budget_limits_the_mean_cost(finder):
     assert 3 < np.array([0, 10, 40])[learner.fit(study).predict(study.X)].mean() <= 4 + 1e-9
     table = itr.budget_curve(learner, study, budgets=[2, 8], n_folds=3).table
     assert np.all(table["spent"] <= table.index + 1e-9) and table["gain"].is_monotonic_increasing
+
+
+class NeedsRows(itr.TransferLearner):
+    fewest = 100
+
+    def _rewards(self, study, encoding):
+        if len(study) < self.fewest:
+            raise ValueError("Too few rows for this learner.")
+        return super()._rewards(study, encoding)
+
+
+def test_a_fold_that_the_ranking_test_cannot_use_is_named_beside_its_result(study):
+    curve = itr.budget_curve(NeedsRows(), itr.Study(*study), budgets=[0.3])
+    assert curve.untested == ("ValueError: Too few rows for this learner.",)
+    assert "The test lacks 1 fold(s)" in curve.text and curve.p_value < 0.05

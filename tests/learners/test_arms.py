@@ -165,3 +165,16 @@ def test_one_covariate_reads_as_one_sentence():
     assert re.fullmatch(
         r"Give B if age is above 60.\d+, A if age is below 39.\d+, and otherwise none.", str(rule)
     )
+
+
+def test_cvxpy_runs_to_convergence_from_the_warm_start(monkeypatch):
+    from learners.ramp import dc
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(150, 2))
+    rewards = np.c_[np.zeros(150), X] + rng.normal(size=(150, 3))
+    expected = itr.RampClassifier(0.05).fit_rewards(X, rewards)
+    monkeypatch.setattr(dc, "slide", lambda problem, start: dc.Descent(start, [9.0], True, "lbfgs"))
+    found = itr.RampClassifier(0.05).fit_rewards(X, rewards)
+    assert found.solver_ == "CLARABEL" and found.n_iter_ > 3
+    assert found.objective_ == pytest.approx(expected.objective_, abs=1e-4)

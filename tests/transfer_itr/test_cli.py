@@ -337,3 +337,14 @@ def test_the_demo_adds_the_covered_part_and_its_check(tmp_path):
     results = json.loads((tmp_path / "covered" / "results.json").read_text(encoding="utf-8"))
     assert results["covered_share"] > 0.1 and results["value"]["effective_sample_size"] > 70
     assert results["transfer_check"]["observed"] == pytest.approx(6.98, abs=0.03)
+
+
+def test_a_target_row_of_weight_0_may_hold_anything(tables):
+    target = tables[1].assign(survey=np.arange(400) % 3).astype({"age": object})
+    target[target["survey"] > 0].to_csv("target.csv", index=False)
+    fit(f"{QUICK} --target-weight survey")
+    expected = json.loads(Path("out/results.json").read_text())["value"]
+    target.loc[target["survey"] == 0, ["age", "site"]] = "", "nowhere"
+    target.to_csv("target.csv", index=False)
+    assert "266 with a weight above 0" in fit(f"{QUICK} --target-weight survey")
+    assert json.loads(Path("out/results.json").read_text())["value"] == expected

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linprog
 from scipy.stats import beta
 
 import transfer_itr as itr
@@ -86,3 +87,50 @@ def test_a_column_of_zeros_and_ones_is_worded_as_yes_or_no():
     y = np.random.default_rng(0).normal(arm * (2 * X["smoker"] - 1))
     found = itr.recommend(itr.Study(X, arm, y), n_resamples=0)
     assert "Give treatment if smoker is 1 (yes), and otherwise control." in str(found)
+
+
+def alike(effects, seed=0, n=900):
+    """A trial in which no covariate matters."""
+    rng = np.random.default_rng(seed)
+    X, arm = pd.DataFrame(rng.normal(size=(n, 2)), columns=["a", "b"]), np.arange(n) % len(effects)
+    return itr.Study(X, arm, rng.normal(np.array(effects)[arm]))
+
+
+@pytest.mark.parametrize("budget", [0.5, 1, 2.5, 5])
+def test_the_best_rival_under_a_budget_solves_the_linear_program(budget):
+    costs = {1: 1, 2: 5, 3: 3}
+    learner = itr.AdaptiveLearner(cost=costs, budget=budget)
+    found = itr.recommend(alike([0, 1, 2, 1.2]), learner=learner, n_resamples=0, curve=False)
+    best = linprog(-found.arms["value"], [[0, *costs.values()]], [budget], [np.ones(4)], [1])
+    assert found.comparisons["value"].max() == pytest.approx(-best.fun)
+    np.testing.assert_allclose(found.shares, best.x, atol=0.01)
+    assert found.verdict.kind == "one arm" and found.spending.reason is None
+    assert "at a cost of 1 for arm 1, 5 for arm 2 and 3 for arm 3" in found.verdict.text
+
+
+@pytest.mark.parametrize(("budget", "spent"), [(0.2, "no one"), (0.4, "25.0%")])
+def test_a_budget_that_ties_leave_unspent_is_named(budget, spent):
+    cell, arm = np.arange(800) % 4, np.arange(800) // 400
+    X = pd.DataFrame({"sex": cell % 2, "diabetes": cell // 2})
+    study = itr.Study(X, arm, np.random.default_rng(0).normal(arm))
+    found = itr.recommend(study, learner=itr.AdaptiveLearner(budget=budget), n_resamples=0)
+    assert found.verdict.headline.endswith("which the rule does not follow")
+    assert f"The rule treats {spent}, of the {budget:.1%} allowed" in found.verdict.text
+    assert found.spending.reason == "ties" and "A lottery" in found.verdict.text
+
+
+def test_a_budget_that_a_constraint_leaves_unspent_is_named():
+    X, arm = pd.DataFrame({"barred": np.arange(800) % 2}), np.arange(800) // 400
+    study = itr.Study(X, arm, np.random.default_rng(0).normal(arm))
+    finder = itr.RampClassifier(constraints=lambda c: [c["intercept"] + c["barred"] <= 0])
+    learner = itr.AdaptiveLearner(classifier=finder, budget=0.8)
+    found = itr.recommend(study, learner=learner, n_resamples=0, curve=False)
+    assert "leaves 30.0% unspent. The constraints allow no more" in found.verdict.text
+
+
+def test_a_verdict_net_of_cost_also_gives_the_effect():
+    found = itr.recommend(alike([0, 2]), learner=itr.AdaptiveLearner(cost=2.05), n_resamples=0)
+    effect = found.effects.loc[("target", 1), "effect"]
+    assert "The estimates, net of cost, favour" in found.verdict.text
+    assert "The cost is 2.05 for treatment" in found.verdict.text
+    assert f"against control, is {effect:.3f} (" in found.verdict.text

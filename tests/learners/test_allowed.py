@@ -1,0 +1,148 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import BaseEstimator
+
+import transfer_itr as itr
+from evaluation.refits import refit
+from itr_core.data.covariates import read_covariates
+from learners.rules.finder import Rewards
+
+
+def people(seed=0, n=600):
+    rng = np.random.default_rng(seed)
+    flags = {name: 1.0 * (rng.random(n) < 0.25) for name in ("pregnant", "renal")}
+    return pd.DataFrame({"age": rng.integers(20, 96, n) * 1.0, **flags})
+
+
+def trial(effects=(0, 1), target=None):
+    X, arm = people(), np.arange(600) % len(effects)
+    return itr.Study(X, arm, np.random.default_rng(1).normal(np.array(effects)[arm]), target)
+
+
+def bar(flag, arm=1):
+    """No one with the flag gets the arm; their score may be exactly 0."""
+
+    def constraint(coef):
+        other = "renal" if flag == "pregnant" else "pregnant"
+        age = cp.maximum(20 * coef["age", arm], 95 * coef["age", arm])
+        return [coef["intercept", arm] + coef[flag, arm] + cp.pos(coef[other, arm]) + age <= 0]
+
+    return constraint
+
+
+def none_over_80(coef):
+    flags = cp.pos(coef["pregnant"]) + cp.pos(coef["renal"])
+    return [coef["age"] <= 0, coef["intercept"] + 80.5 * coef["age"] + flags <= 0]
+
+
+def always_in_renal_failure(coef):
+    age = cp.minimum(20 * coef["age"], 95 * coef["age"])
+    return [coef["intercept"] + coef["renal"] - cp.neg(coef["pregnant"]) + age >= 0]
+
+
+def learner(constraints, kind=itr.AdaptiveLearner, **options):
+    return kind(classifier=itr.RampClassifier(constraints=constraints), **options)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "effect", "treated"),
+    [
+        (bar("pregnant"), 1, "pregnant == 0"),
+        (none_over_80, 1, "age <= 80"),
+        (always_in_renal_failure, -1, "renal == 1"),
+        (lambda coef: [coef["intercept"] <= -1], 1, "age > 0"),
+        (bar("pregnant"), -1, "age < 0"),
+    ],
+)
+def test_one_effect_for_all_gives_the_better_arm_to_all_who_may_have_it(
+    constraint, effect, treated
+):
+    found, X = (
+        itr.recommend(trial((0, effect)), learner=learner(constraint), n_resamples=0),
+        people(),
+    )
+    assert found.verdict.kind == "one arm"
+    for rule in (found.rule, found.learner.rule_):
+        np.testing.assert_array_equal(rule.predict(X), X.eval(treated))
+        assert len(rule.used) <= 1
+    coef = {name: cp.Constant(value) for name, value in found.rule.table().items()}
+    coef |= {(name, 1): value for name, value in coef.items()}
+    assert all(each.violation() < 1e-7 for each in constraint(coef))
+
+
+@pytest.mark.parametrize("kind", [itr.AdaptiveLearner, itr.AugmentedTransferLearner])
+def test_a_barred_group_that_the_target_lacks_costs_no_one_else(kind):
+    target = people(1).query("pregnant == 0")
+    fitted = learner(bar("pregnant"), kind).fit(trial(target=target))
+    assert fitted.treated_share_ > 0.99
+    assert not fitted.predict(target.assign(pregnant=1)).any()
+
+
+@pytest.mark.parametrize("solver", ["auto", "SCS", "ECOS"])
+def test_a_solvers_rounding_treats_no_barred_person(solver):
+    finder = itr.RampClassifier(solver=solver, constraints=bar("pregnant"))
+    fitted = itr.TransferLearner(classifier=finder).fit(trial())
+    corners = pd.DataFrame({"age": [20, 20, 95, 95], "pregnant": 1, "renal": [0, 1, 0, 1]})
+    assert -0.01 < fitted.decision_function(corners).max() < -1e-7
+
+
+def test_each_barred_group_gets_the_best_arm_that_is_left():
+    limited = learner([bar("pregnant", 2), bar("renal", 1)])
+    found, X = itr.recommend(trial((0, 1, 2)), learner=limited, n_resamples=0), people()
+    expected = np.select([X["pregnant"] == 0, X["renal"] == 0], [2, 1], 0)
+    np.testing.assert_array_equal(found.rule.predict(X), expected)
+    assert found.verdict.headline == (
+        "Give arm 2 to everyone who may have it (otherwise arm 1, or else arm 0)"
+    )
+
+
+class NotInPregnancy(BaseEstimator):
+    constraints = "never in pregnancy"
+
+    def fit_rewards(self, X, rewards):
+        helps = np.diff(rewards[X["pregnant"] == 0].sum(axis=0))[0] > 0
+        self.rule_ = itr.LinearRule(1 if helps else -1, {"pregnant": -2})
+        return self
+
+
+def test_a_users_own_finder_with_constraints_is_not_bypassed():
+    own = itr.AdaptiveLearner(classifier=NotInPregnancy())
+    found = itr.recommend(trial(), learner=own, n_resamples=0)
+    np.testing.assert_array_equal(found.rule.predict(people()), people()["pregnant"] == 0)
+
+
+def test_constraints_that_outspend_the_budget_are_refused():
+    with pytest.raises(itr.ConstraintError, match="more treatment than the budget allows"):
+        learner(always_in_renal_failure, budget=0.1).fit(trial())
+
+
+@pytest.mark.parametrize("arms", [2, 3])
+def test_the_quick_search_ends_where_the_cone_program_does(arms):
+    X, rng = people(), np.random.default_rng(0)
+    values = np.outer((X["age"] - 50) / 20, np.arange(arms)) + rng.normal(size=(600, arms)) / 3
+    fits = []
+    for solver in ("fast", "auto", "CLARABEL"):
+        finder = itr.RampClassifier(0.05, solver=solver, constraints=bar("pregnant"))
+        sample = read_covariates(X)
+        prepared = finder.prepare(sample.encoding, tuple(range(arms)))
+        fits.append(
+            finder.fit_rewards(X, Rewards(sample, values, np.full(600, 1 / 600), prepared=prepared))
+        )
+    assert [each.solver_ for each in fits] == ["sqp", "CLARABEL", "CLARABEL"]
+    assert [each.objective_ for each in fits] == pytest.approx([fits[2].objective_] * 3, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"budget": 0.3}, {"classifier": itr.RampClassifier(constraints=bar("pregnant"))}],
+)
+def test_a_refit_on_all_the_rows_is_the_users_own_fit(options):
+    X, target, arm = people(), people(1, 6000), np.arange(600) % 2
+    y = np.random.default_rng(1).normal(arm * (X["age"] - 55) / 15)
+    study, own = itr.Study(X, arm, y, target), itr.AdaptiveLearner(**options)
+    again, own = refit(own, study.rows(np.arange(600))), own.fit(study)
+    assert own.classifier_.solver_ == "CLARABEL" != again.classifier_.solver_
+    np.testing.assert_allclose(again.effect_, own.effect_)
+    assert np.mean(again.predict(target) == own.predict(target)) > 0.995
