@@ -202,7 +202,7 @@ def curve_of(
     # Neighbouring budgets rank people alike, so every other one tests as well, in half the time.
     tested = [budget for budget in grid if budget < most][::2] or grid
     test = _sequential_test(partial(_rules, clone(learner), tested), scorer, folds, n_jobs)
-    in_shares = set(study.prices) == {0, 1}
+    in_shares = study.budget_in_shares
     measured = study.measured
     curve = BudgetCurve(
         table, test.p_value, in_shares, measured.words, [], measured.is_share, test.untested

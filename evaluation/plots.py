@@ -262,8 +262,9 @@ def plot_stability(stability: Stability) -> Figure:
         left.plot(table["fit"], rows, "o", color=BLUE, label="the fitted rule")
         left.set_xlabel("Normalized coefficient")
         figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    share = 100 * stability.weight
-    right.hist(100 * stability.agreement, 20, range=(0, 100), weights=share, color=BLUE)
+    counted = stability.weight.to_numpy() > 0
+    share = 100 * stability.weight[counted]
+    right.hist(100 * stability.agreement[counted], 20, range=(0, 100), weights=share, color=BLUE)
     right.axvline(100 * FIRM, color=GREY, linestyle="--")
     right.set(xlabel="Resamples with the same decision (%)", ylabel="People (%)")
     return figure

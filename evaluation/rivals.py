@@ -38,13 +38,13 @@ class Rival(Option):
     """One ``arm`` for all who may have it, or a lottery that gives it to some.
 
     ``barred`` says that the constraints keep the arm from some people. A lottery gives the rest
-    the arm ``otherwise``.
+    the policy ``otherwise``.
     """
 
     estimate: Estimate
     arm: int
     barred: bool = False
-    otherwise: int | None = None
+    otherwise: Rival | None = None
 
     @property
     def is_lottery(self) -> bool:
@@ -88,7 +88,7 @@ def within_budget(simple: Sequence[Rival], budget: float | None) -> list[Rival]:
     if budget is None:
         return list(simple)
     prices = simple[0].estimate.study.prices
-    rounding = 1e-9 * np.ptp(prices)
+    rounding = 1e-9 * np.abs(prices).max()
     cheap, exact, dear = (
         [each for each in simple if test(each.shares @ prices - budget)]
         for test in (lambda x: x < -rounding, lambda x: abs(x) <= rounding, lambda x: x > rounding)
@@ -105,7 +105,7 @@ def _lottery(dear: Rival, cheap: Rival, budget: float, prices: Array) -> Rival:
     )
     names, share = dear.estimate.study.arm_names, f"a random {decimal(100 * chance, 3)}%"
     name = dear.name.replace("for everyone", f"for {share}" + " of those" * dear.barred, 1)
-    if len(names) > 2 and (cheap.barred or cheap.arm != np.argmin(prices)):
+    if cheap.barred or (len(names) > 2 and cheap.arm != np.argmin(prices)):
         name += " and " + cheap.name.replace("for everyone", "for the rest", 1)
     return Rival(
         name=name,
@@ -116,5 +116,5 @@ def _lottery(dear: Rival, cheap: Rival, budget: float, prices: Array) -> Rival:
         estimate=chance * dear.estimate + (1 - chance) * cheap.estimate,
         arm=dear.arm,
         barred=dear.barred,
-        otherwise=cheap.arm,
+        otherwise=cheap,
     )

@@ -65,7 +65,7 @@ class Scorer:
     @cached_property
     def sampling(self) -> Sampling:
         """What the standard errors need besides the influence values."""
-        return Sampling(self.study, self._residual_weight(1.0))
+        return Sampling.of(self.study, self._residual_weight(1.0))
 
     @cached_property
     def arms(self) -> list[Estimate]:

@@ -20,8 +20,8 @@ _REASONS = {
     ),
     "no gain": "Spending more is not estimated to help.",
     "unknown": (
-        "Either no one else is expected to gain, or the next group of people who look alike to "
-        "the rule does not fit; the budget curve tells which."
+        "Either the learner expects no one else to gain, or the next group of people who look "
+        "alike to the rule does not fit. A lottery among the rest would spend it."
     ),
 }
 
@@ -70,9 +70,10 @@ def spending_of(
     decision: Decision, simple: Sequence[Rival], budget: float, wanted: float | None
 ) -> Spending:
     """Describe the chosen rule's spending; ``wanted`` is the learner's with no limit, if known."""
-    prices = decision.best.estimate.study.prices
+    study = decision.best.estimate.study
+    prices = study.prices
     spent = float(decision.chosen.shares @ prices)
-    slack = NOTABLE * (budget - prices.min()) + 1e-12 * np.ptp(prices)
+    slack = NOTABLE * (budget - prices.min()) + 1e-9 * np.abs(prices).max()
     most = max(rival.shares @ prices for rival in simple)
     if spent >= min(budget, prices.max()) - slack:
         reason = None
@@ -80,7 +81,7 @@ def spending_of(
         reason = _reason(
             decision, spent >= most - slack, None if wanted is None else wanted > budget
         )
-    return Spending(budget, spent, set(prices) == {0, 1}, reason)
+    return Spending(budget, spent, study.budget_in_shares, reason)
 
 
 def _reason(decision: Decision, at_the_limit: bool, wants_more: bool | None) -> str:

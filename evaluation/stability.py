@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from evaluation.refits import check_learner, refit, relay_warnings
 from evaluation.rules import common_goal, learned_rule
-from itr_core.checks import RandomState, check_choice, check_count, generator
+from itr_core.checks import Array, RandomState, check_choice, check_count, generator
 from itr_core.data.covariates import Sample, Table
 from itr_core.data.outcome import Outcome
 from itr_core.data.people import People
@@ -55,7 +55,7 @@ class Stability(Summarized):
     usage : Series
         For each covariate, the share of resamples whose rule uses it.
     weight : Series
-        The share of the people that each row stands for. A row of weight 0 is not listed.
+        The share of the people that each row stands for. At weight 0 the others hold NaN.
     mean_agreement, firm_share : float
         The weighted mean of ``agreement``, and the share of people for whom it is 90% or more.
     """
@@ -72,7 +72,7 @@ class Stability(Summarized):
     @property
     def mean_agreement(self) -> float:
         """The share of resamples that give a person the same decision, on average."""
-        return float(self.weight.to_numpy() @ self.agreement.to_numpy())
+        return float(np.nansum(self.weight.to_numpy() * self.agreement.to_numpy()))
 
     @property
     def firm_share(self) -> float:
@@ -169,7 +169,12 @@ def stability_of(
 ) -> Stability:
     """Do the work of `bootstrap_rule` for a fitted learner, against a ``rule``."""
     people = reported_on.covariates
-    index = study.target_labels if people is study.target else people.index
+
+    def per_row(values: Array, name: str) -> pd.Series:
+        if people is study.target:
+            return study.as_given(values).rename(name)
+        return pd.Series(values, people.index, name=name)
+
     seeds = generator(random_state).integers(2**63, size=n_resamples)
     with recording() as heard:
         work = partial(_refitted, clone(fitted), study, resample)
@@ -189,8 +194,8 @@ def stability_of(
     same = sum(each.predict(people) == decisions for each in rules.values()) / len(rules)
     return Stability(
         *_spread(rule, rules, study.trial, normalize),
-        pd.Series(decisions, index, name="recommendation"),
-        pd.Series(same, index, name="agreement"),
+        per_row(decisions, "recommendation"),
+        per_row(np.asarray(same), "agreement"),
         failures,
         messages(heard),
         pd.Series(
@@ -200,7 +205,7 @@ def stability_of(
             },
             name="usage",
         ),
-        pd.Series(reported_on.weight, index, name="weight"),
+        per_row(reported_on.weight, "weight").fillna(0.0),
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from itr_core.checks import Array
 from itr_core.data.study import Study
+
+_FEWEST_BLOCKS = 10  # Fewer would leave too few degrees of freedom.
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,17 @@ class Sampling(NamedTuple):
 
     study: Study
     row_weight: Array
+
+    @classmethod
+    def of(cls, study: Study, row_weight: Array) -> Sampling:
+        """Take pairs and small blocks as the independent units if the probabilities are given.
+
+        Estimating the arms' shares allows for them otherwise.
+        """
+        if study.design.strata is not None and not study.design.estimated:
+            study = copy.copy(study)
+            study.design = study.design.by_blocks(len(study.arms), _FEWEST_BLOCKS)
+        return cls(study, row_weight)
 
 
 def spread_of(terms: Terms, sampling: Sampling) -> Spread:

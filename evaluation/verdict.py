@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -183,7 +184,9 @@ class Wording:
             return f"Give everyone {names[best.arm]}"
         if not self._follows_lottery():
             return f"The best simple policy is {best.name}, which the rule does not follow"
-        rest = f", and the rest {names[best.otherwise or 0]}" if len(names) > 2 else ""
+        other = cast(Rival, best.otherwise)
+        rest = ", and " + other.name.replace("for everyone", "to the rest", 1)
+        rest = rest if len(names) > 2 or other.barred else ""
         limits = "the budget and the constraints allow" if best.barred else "the budget allows"
         return f"Give {names[best.arm]} to as many as {limits}{rest}"
 

@@ -17,13 +17,14 @@ from itr_core.errors import ConstraintError
 from itr_core.estimators import fast_clone
 from itr_core.message import option
 from learners.finding import AnyFinder, can_hold_slopes, find_rule, for_labels, is_constrained
-from learners.narrowing import fewest_covariates
+from learners.narrowing import fewest_covariates, is_blank
 from learners.rules.arms import constant_rule
 from learners.rules.base import BaseRule
 from learners.rules.finder import Budget, Rewards
 
 _MOST_ROWS = 5000  # Enough to place the edge of a constraint.
 _NEARLY = 0.005  # The share of the target that a cut may misplace, and keep its name.
+_OTHERS = 0.003  # Their stake beside a favoured twentieth: they push a cut, but cannot flatten it.
 _IMMATERIAL = 1e-3  # A share of the target for which a simple rule takes no further covariate.
 
 
@@ -118,11 +119,38 @@ class Allowed:
             if is_constrained(self.finder) and not (
                 self.prepared and self.prepared.permits(*rule.parameters()[:2])
             ):
-                everyone = np.full(len(self._people.weight), arm)
-                rules.append(self._fit(fast_clone(self.finder), everyone, []))
+                rules.append(self._widest_for(arm))
             else:
                 rules.append(rule)
         return rules
+
+    def _widest_for(self, arm: int) -> BaseRule:
+        """Fit the finder to give everyone an arm.
+
+        Where most people are barred, its loss prefers a rule that decides nothing. It then tries
+        each end of each covariate, and widens the rule from the end that serves the most.
+        """
+        (sample, weight), finder = self._people, fast_clone(self.finder)
+        everyone = np.full(len(weight), arm)
+
+        def served(rule: BaseRule) -> Array:
+            return (rule.choose(sample) == arm) & (not is_blank(rule, sample))
+
+        def favouring(rows: Array) -> BaseRule:
+            return self._fit(finder, everyone, [], np.where(rows, 1, _OTHERS))
+
+        first = self._fit(finder, everyone, [])
+        if served(first).any() or not can_hold_slopes(finder):
+            return first
+        ends = (
+            sign * values >= np.quantile(sign * values, 0.95)
+            for values in sample.design().T
+            for sign in (1, -1)
+        )
+        best = max([first, *map(favouring, ends)], key=lambda rule: weight @ served(rule))
+        if not served(best).any():
+            return first
+        return max(favouring(served(best)), best, key=lambda rule: weight @ served(rule))
 
     @cached_property
     def _orders(self) -> list[tuple[int, ...]]:
@@ -143,13 +171,16 @@ class Allowed:
             arms = _first_of(order, self.may_have(people))
             # The widest rule leaves the barred on the very edge; this one gives them a margin.
             rules = [self._fit(self.finder, arms, widest.needed.names), widest]
+            rules.sort(key=lambda rule: is_blank(rule, people))
             self._rules[order] = max(rules, key=lambda rule: weight @ (rule.choose(people) == arms))
         return self._rules[order]
 
-    def _fit(self, finder: AnyFinder, arms: Array, start: list[str]) -> BaseRule:
+    def _fit(
+        self, finder: AnyFinder, arms: Array, start: list[str], stakes: Array | float = 1.0
+    ) -> BaseRule:
         """Fit a finder to give each row an arm, on as few covariates as the constraints need."""
         (sample, weight), labels = self._people, self.study.arms
-        values = np.eye(len(labels))[arms] * weight[:, None]
+        values = np.eye(len(labels))[arms] * (weight * stakes / np.sum(weight * stakes))[:, None]
         rewards = Rewards(
             sample, values, weight, modelled=True, arms=labels, prepared=self.prepared
         )

@@ -7,11 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from itr_core.checks import RandomState
+from itr_core.data.covariates import Sample
 from itr_core.errors import ConstraintError, MalformedConstraintError
 from itr_core.estimators import fast_clone
 from learners.finding import AnyFinder, find_rule
 from learners.rules.base import BaseRule
 from learners.rules.finder import Rewards
+
+_BLANK = 1e-4
 
 
 def fewest_covariates(
@@ -26,12 +29,12 @@ def fewest_covariates(
     Little is the rewards' price for each, against ``whole``, the rule on them all. A constraint
     may name any covariate, so one that is left out keeps its place, with a slope of 0.
     """
-    sample, names, kept = rewards.covariates, rewards.covariates.encoding.names, list(start)
+    names, kept = rewards.covariates.encoding.names, list(start)
     ceiling = rewards.values.max(axis=1).sum()
     while len(kept) < len(names):
         try:
             rule = find_rule(finder, rewards.holding(kept), random_state)
-            total = rewards.total(rule.choose(sample))
+            total = _sure_total(rule, rewards)
         except ConstraintError as error:
             if isinstance(error, MalformedConstraintError):
                 raise
@@ -39,12 +42,28 @@ def fewest_covariates(
         if total >= ceiling - rewards.price:
             return rule
         whole = whole or find_rule(fast_clone(finder), rewards, random_state)
-        if total >= rewards.total(whole.choose(sample)) - rewards.price * (len(names) - len(kept)):
+        if total >= _sure_total(whole, rewards) - rewards.price * (len(names) - len(kept)):
             return rule
         kept.append(
             max((n for n in names if n not in kept), key=lambda n: _part(whole, rewards, n))
         )
     return find_rule(finder, rewards, random_state)
+
+
+def _sure_total(rule: BaseRule, rewards: Rewards) -> float:
+    """Return a rule's total, or the least if it decides nothing.
+
+    Constraints such as "at most 0 here, and at least 0 there" are met by a score of 0 for everyone.
+    """
+    sample = rewards.covariates
+    if is_blank(rule, sample):
+        return float(rewards.values.min(axis=1).sum())
+    return rewards.total(rule.choose(sample))
+
+
+def is_blank(rule: BaseRule, sample: Sample) -> bool:
+    """Tell whether every score is 0 but for a solver's rounding, and the margin against that."""
+    return bool(np.abs(rule.decision_function(sample)).max() < _BLANK)
 
 
 def _part(rule: BaseRule, rewards: Rewards, name: str) -> float:

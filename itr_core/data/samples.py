@@ -161,14 +161,13 @@ class Samples:
         laid_out[np.flatnonzero(counted)[rows]] = values
         return laid_out
 
-    @property
-    def target_labels(self) -> pd.Index:
-        """Each target row's label or, in an array, its position as given."""
-        target = self.target_rows().covariates
-        if target.index is not None:
-            return target.index
-        whole = self._counted is None
-        return pd.RangeIndex(len(target)) if whole else pd.Index(self._target_rows)
+    def as_given(self, values: Array) -> pd.Series:
+        """Label a value per target row as the user's rows are, with NaN where the weight is 0."""
+        if self._counted is None:
+            return pd.Series(values, self.target_rows().covariates.index)
+        given = pd.Series(values, np.flatnonzero(self._counted)).reindex(range(len(self._counted)))
+        table = self._X_target
+        return given.set_axis(table.index) if isinstance(table, pd.DataFrame) else given
 
     def everyone(self) -> list[People]:
         """Return the people whom a rule is sure to meet: the trial, and any rows of the target."""

@@ -336,6 +336,11 @@ class Study(Samples):
         costs = self.goal.costs(self.arms)
         return costs if costs.any() and len(costs) > 2 else np.sign(np.arange(len(costs))) * 1.0
 
+    @property
+    def budget_in_shares(self) -> bool:
+        """Whether a budget is the share that gets any arm but the control, or else a mean cost."""
+        return np.array_equal(self.prices, np.sign(np.arange(len(self.arms))))
+
     def utility(self, outcomes: Array) -> Array:
         """Turn outcomes, a column per arm, into gains net of cost: more is better."""
         return self.goal.sign * outcomes - self.costs

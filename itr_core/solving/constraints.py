@@ -111,15 +111,3 @@ def verify_constraints(labelled: Labelled) -> None:
         violation = float(np.max(constraint.violation()))
         if not violation <= SLACK * size:
             raise RejectedAnswerError(f"{name} is violated by {violation:.1e}")
-
-
-def nearness(constraints: Sequence[cp.Constraint], margin: float) -> float:
-    """Sum how far the values come within ``margin`` of each inequality, or miss the rest."""
-    from cvxpy.constraints import Inequality
-
-    return sum(
-        float(np.sum(np.maximum(each.expr.value + margin, 0)))
-        if isinstance(each, Inequality)
-        else 1e3 * float(np.sum(each.violation()))  # No margin is worth breaking an equality.
-        for each in constraints
-    )

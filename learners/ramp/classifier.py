@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -32,13 +32,13 @@ from itr_core.solving.constraints import Constraints, constraint_functions
 from itr_core.solving.solvers import Solver, fast_options
 from learners.ramp.arms import ArmsProblem
 from learners.ramp.base import Problem
-from learners.ramp.budget import meet_budget, unaffordable
+from learners.ramp.blend import affordable_under
+from learners.ramp.budgeted import within_budget
 from learners.ramp.dc import Descent, Optimizer
 from learners.ramp.edge import off_the_edge
 from learners.ramp.losses import Hinge, Logistic, SmoothedRamp, read_loss
 from learners.ramp.penalties import Penalty
 from learners.ramp.prepared import PreparedConstraints
-from learners.ramp.pricing import priced_rule
 from learners.ramp.problem import RuleProblem
 from learners.ramp.search import PENALTY_GRID, best_of_starts, cross_validate_penalty
 from learners.rules.base import chosen_arms
@@ -250,16 +250,13 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
                 )
             return problem, optimizer.run(problem)
 
-        found = None
-        if rewards.budget is not None and (not two_arms or rewards.modelled):
-            found = priced_rule(rewards, pose, solve)
-        if found is None and rewards.budget is not None and not two_arms:
-            raise unaffordable(rewards.budget.share)
-        problem, run = found or solve(pose(rewards))
-        if found is None and rewards.budget is not None:
-            run = meet_budget(cast(RuleProblem, problem), optimizer, run, rewards.budget)
+        if rewards.budget is None:
+            problem, run = solve(pose(rewards))
+        else:
+            problem, run = within_budget(rewards, pose, solve, optimizer)
         if self.constraints:
-            run = replace(run, theta=off_the_edge(problem, run.theta))
+            theta = off_the_edge(problem, run.theta, affordable_under(problem, rewards.budget))
+            run = replace(run, theta=theta)
         self._keep(problem, run, optimizer.solver)
         return self
 

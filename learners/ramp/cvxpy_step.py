@@ -14,7 +14,6 @@ from itr_core.solving.constraints import (
     Labelled,
     build_constraints,
     check_can_be_met,
-    nearness,
     verify_constraints,
 )
 from itr_core.solving.solvers import Program, RejectedAnswerError, Solver, is_feasible
@@ -61,12 +60,6 @@ class Feasible:
         return not any(
             v.attributes["boolean"] or v.attributes["integer"] for v in self._own_variables
         )
-
-    def nearness(self, theta: Array, margin: float) -> float:
-        """Return `nearness` to those constraints that have no variables of their own."""
-        self.theta.value = theta
-        plain = [c for _, c in self.labelled if all(v is self.theta for v in c.variables())]
-        return nearness(plain, margin)
 
     def holds(self, theta: Array) -> bool:
         """Tell whether coefficients meet the constraints."""
@@ -134,12 +127,18 @@ class CvxpyStep(Step):
     def _value(self, theta: Array) -> float:
         return self.convex(theta)[0] + self.problem.penalized(theta) + self.linear.value @ theta
 
+    def _excess_error(self, theta: Array) -> float:
+        return max(self.error(theta, self.linear.value), 1e-6)
+
     def _read(self) -> Array:
         found: Any = self.feasible.theta.value
         if found is None or not np.isfinite(found).all():
             raise RejectedAnswerError("the coefficients are not finite")
         verify_constraints(self.feasible.labelled)
         theta = exact_zeros(found * self.problem.free, self.problem, self.feasible.holds)
+        # A true slope can be as small as rounding, and then it has to stay.
+        if self._certified:
+            theta = min(theta, found * self.problem.free, key=self._excess_error)
         # A steep loss turns the same error in the coefficients into a larger gradient.
         error = self.error(theta, self.linear.value) if self._certified else 0.0
         if error > 1e-6 and error > 1e-6 * self.problem.loss.curvature(np.zeros(1))[0]:

@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from itr_core.checks import Array
 from learners.ramp.base import Problem
 from learners.ramp.sqp import checks_of
 
-_MARGIN = 1e-6  # Ten times what a verified solution may miss a constraint by.
+_MARGIN = 1e-5  # A hundred times what a verified solution may miss a constraint by.
+_TIE = 2e-8  # Less than that, and more than a cone solver's own error.
 
 
-def off_the_edge(problem: Problem, theta: Array) -> Array:
-    """Move each arm's intercept by a hair, if that puts the rule strictly inside its constraints.
+def off_the_edge(problem: Problem, theta: Array, affordable: Callable[[Array], bool]) -> Array:
+    """Move each arm's intercept by a hair, so that the rule is strictly inside its constraints.
 
     The fit presses barred people against a bound such as ``score <= 0``, and a score of 1e-9 would
-    meet that to the solver's accuracy and yet treat them all.
+    meet that to the solver's accuracy and yet treat them all. Where the constraints leave no room
+    on either side, a tie is settled as an exact one is, for the earlier arm.
     """
-    feasible, count = checks_of(problem), len(problem.arms) - 1
+    holds, count = checks_of(problem).holds, len(problem.arms) - 1
     units = np.eye(problem.size)[:count]
     intercepts = np.array([np.ravel(problem.in_user_units(unit)[0]) for unit in units])
-    nearness = feasible.nearness(theta, _MARGIN / 2)
-    for step in _MARGIN * np.linalg.solve(intercepts, units):
-        for moved in (theta - step, theta + step) if nearness else ():
-            if (found := feasible.nearness(moved, _MARGIN / 2)) < nearness - _MARGIN / 100:
-                theta, nearness = moved, found
-                break
+    for arm, step in enumerate(np.linalg.solve(intercepts, units), 1):
+        lower, higher = theta - _MARGIN * step, theta + _MARGIN * step
+        may_fall, may_rise = holds(lower), holds(higher)
+        if may_fall != may_rise:
+            moved = lower if may_fall else higher
+        else:
+            moved = theta - _TIE * (1 + arm / count) * step
+        theta = moved if affordable(moved) else theta
     return theta

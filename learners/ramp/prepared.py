@@ -10,7 +10,7 @@ import numpy as np
 from itr_core.checks import Array
 from itr_core.data.covariates import Encoding
 from itr_core.solving.compiled import CompiledSet
-from itr_core.solving.constraints import build_constraints, nearness, verify_constraints
+from itr_core.solving.constraints import build_constraints, verify_constraints
 from itr_core.solving.solvers import RejectedAnswerError
 from learners.ramp.coefficients import Coefficients
 
@@ -45,11 +45,6 @@ class PreparedConstraints:
         except RejectedAnswerError:
             return False
         return True
-
-    def nearness(self, point: Array, margin: float) -> float:
-        """Return `nearness` at a point."""
-        self._point.value = point
-        return nearness(self._constraints, margin)
 
     def permits(self, intercept: Array, slopes: Array) -> bool:
         """Tell whether a rule's parameters meet the constraints."""

@@ -25,11 +25,12 @@ def priced_rule(
     rewards: Rewards,
     pose: Callable[[Rewards], Problem],
     solve: Callable[[Problem], tuple[Problem, Descent]],
+    cut_back: Callable[[Descent], Descent | None],
 ) -> tuple[Problem, Descent] | None:
     """Fit a rule at some prices, move its intercepts onto the budget, and keep the best.
 
-    A modelled effect gives the price itself, so it seldom needs a second fit. Returns ``None`` if
-    the constraints allow none of the moves.
+    A modelled effect gives the price itself, so it seldom needs a second fit. Where the constraints
+    allow no such move, ``cut_back`` may find another way. ``None`` says that it did not.
     """
     budget, count = rewards.budget, rewards.values.shape[1]
     assert budget is not None
@@ -54,6 +55,8 @@ def priced_rule(
                 found.append((plain.risk(theta), problem, replace(run, theta=theta)))
             else:
                 blocked = True
+        if blocked and (rewards.modelled or not found) and (less := cut_back(run)):
+            found.append((plain.risk(less.theta), problem, less))
         if rewards.modelled and not blocked:
             break
     return min(found, key=lambda each: each[0])[1:] if found else None

@@ -35,10 +35,6 @@ class InProblem:
         """Tell whether coefficients meet the constraints."""
         return self.prepared.holds(self.point(theta))
 
-    def nearness(self, theta: Array, margin: float) -> float:
-        """Return how near the constraints' edges they lie."""
-        return self.prepared.nearness(self.point(theta), margin)
-
 
 def checks_of(problem: Problem) -> InProblem | Feasible:
     """Return what tells whether a problem's coefficients meet its constraints."""

@@ -52,7 +52,7 @@ def rounded_points(
             + _least((slopes - shown)[:, arm] - (slopes - shown)[:, other], ends, encoding)
             for other in order[:k]
         ]
-        start[arm] = math.floor(round(min(limits) * 10.0**places, 6)) / 10.0**places
+        start[arm] = math.floor(round(min(limits) * 10.0**places, 4)) / 10.0**places
     return np.round(start - start[0], places), shown
 
 

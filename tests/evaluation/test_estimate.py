@@ -59,13 +59,15 @@ def test_a_mean_of_the_targets_own_values_in_a_group(scorer):
 
 @pytest.mark.parametrize("size", [1, 10])
 @pytest.mark.parametrize("by_pair", [False, True])
-def test_matched_pairs_give_the_paired_t_interval(size, by_pair):
+@pytest.mark.parametrize("propensity", [None, 0.5])
+def test_matched_pairs_give_the_paired_t_interval(size, by_pair, propensity):
     rng, pairs = np.random.default_rng(0), 30
     unit = np.repeat(np.arange(2 * pairs), size)
     y = 3 * rng.normal(size=pairs)[unit // 2] + rng.normal(size=2 * pairs)[unit]
     y += rng.normal(size=len(unit))
     cluster = unit // 2 if by_pair else unit
-    study = itr.Study(np.zeros((len(y), 1)), unit % 2, y, strata=unit // 2, cluster=cluster)
+    design = {"strata": unit // 2, "cluster": cluster, "propensity": propensity}
+    study = itr.Study(np.zeros((len(y), 1)), unit % 2, y, **design)
     found = itr.estimate_value("all", study, outcome_model="ridge").gains.loc["treat none"]
     means = y.reshape(pairs, 2, size).mean(axis=2)
     expected = stats.ttest_rel(means[:, 1], means[:, 0]).confidence_interval()

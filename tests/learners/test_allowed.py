@@ -37,6 +37,16 @@ def none_over_80(coef):
     return [coef["age"] <= 0, coef["intercept"] + 80.5 * coef["age"] + flags <= 0]
 
 
+def cut_between(low, high):
+    """A score of 0 for everyone meets these too."""
+
+    def constraint(coef):
+        young, old = (coef["intercept"] + age * coef["age"] for age in (low, high))
+        return [young >= 0, old <= 0, coef["age"] <= 0, coef["pregnant"] == 0, coef["renal"] == 0]
+
+    return constraint
+
+
 def always_in_renal_failure(coef):
     age = cp.minimum(20 * coef["age"], 95 * coef["age"])
     return [coef["intercept"] + coef["renal"] - cp.neg(coef["pregnant"]) + age >= 0]
@@ -54,6 +64,10 @@ def learner(constraints, kind=itr.AdaptiveLearner, **options):
         (always_in_renal_failure, -1, "renal == 1"),
         (lambda coef: [coef["intercept"] <= -1], 1, "age > 0"),
         (bar("pregnant"), -1, "age < 0"),
+        (cut_between(40.5, 80.5), 1, "age <= 80"),
+        (cut_between(40.5, 80.5), -1, "age <= 40"),
+        (cut_between(25.5, 35.5), 1, "age <= 35"),
+        (cut_between(80, 80), 1, "age < 80"),
     ],
 )
 def test_one_effect_for_all_gives_the_better_arm_to_all_who_may_have_it(
@@ -86,6 +100,26 @@ def test_a_solvers_rounding_treats_no_barred_person(solver):
     fitted = itr.TransferLearner(classifier=finder).fit(trial())
     corners = pd.DataFrame({"age": [20, 20, 95, 95], "pregnant": 1, "renal": [0, 1, 0, 1]})
     assert -0.01 < fitted.decision_function(corners).max() < -1e-7
+
+
+def test_a_bar_written_with_a_helper_variable_holds():
+    def constraint(coef):
+        most = cp.Variable()
+        others = 95 * cp.abs(coef["age"]) + cp.abs(coef["renal"])
+        return [most >= others, coef["intercept"] + coef["pregnant"] + most <= 0]
+
+    found = itr.recommend(trial(), learner=learner(constraint), n_resamples=0)
+    np.testing.assert_array_equal(found.rule.predict(people()), people()["pregnant"] == 0)
+
+
+@pytest.mark.parametrize("kind", [itr.AdaptiveLearner, itr.TransferLearner])
+def test_forced_treatment_leaves_the_rest_of_a_budget_to_others(kind):
+    limited = learner(always_in_renal_failure, kind, budget=0.5)
+    found = itr.recommend(trial(), learner=limited, n_resamples=0, curve=False)
+    assert found.rule.predict(people().query("renal == 1")).all()
+    assert people()["renal"].mean() + 0.1 < found.treated_share <= 0.5
+    assert ("unspent" in found.verdict.text) == (found.treated_share < 0.485)
+    assert "and control for the rest who may have it" in found.comparisons.index[-1]
 
 
 def test_each_barred_group_gets_the_best_arm_that_is_left():

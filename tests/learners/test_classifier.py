@@ -235,3 +235,12 @@ def test_solvers_that_take_variable_bounds_reach_the_optimum(solver):
         RampClassifier(0.01, solver=s, **options).fit(*draw()) for s in (solver, "auto")
     )
     assert found.objective_ == pytest.approx(expected.objective_, abs=1e-7)
+
+
+def test_a_true_slope_as_small_as_rounding_is_not_taken_for_a_failure():
+    X = np.array([[-1.0], [1.0]] * 2)
+    rewards = np.c_[np.zeros(4), [1, 1 + 3e-6, -1, -1]]
+    fits = [
+        RampClassifier(max_iter=1, solver=s).fit_rewards(X, rewards) for s in ("auto", "newton")
+    ]
+    assert fits[0].coef_ == pytest.approx(fits[1].coef_, abs=5e-7)

@@ -134,3 +134,10 @@ def test_a_verdict_net_of_cost_also_gives_the_effect():
     assert "The estimates, net of cost, favour" in found.verdict.text
     assert "The cost is 2.05 for treatment" in found.verdict.text
     assert f"against control, is {effect:.3f} (" in found.verdict.text
+
+
+def test_a_free_arm_is_not_counted_as_no_treatment():
+    learner = itr.AdaptiveLearner(cost={1: 1}, budget=0.3)
+    found = itr.recommend(alike([0, 0.5, 1]), learner=learner, n_resamples=0, curve=False)
+    assert found.verdict.headline == "Give everyone arm 2"
+    assert "The rule spends 0 per person" in found.verdict.text
