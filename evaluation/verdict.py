@@ -17,6 +17,8 @@ from itr_core.data.study import Study
 from itr_core.display import Scale, decimal, joined
 from itr_core.message import Message
 
+_LONGEST_LIST = 160  # Characters: about two lines of a terminal.
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -87,7 +89,7 @@ class Wording:
     def _personalize(self) -> Iterator[str]:
         decision = self._decision
         yield "Personalize"
-        yield f"The rule is shown to beat {_listed([rival.name for rival in decision.ranked])}."
+        yield f"The rule is shown to beat {_listed([r.name for r in decision.ranked])}."
         yield f"Against the best of these, it {self._moves(decision.gains[decision.best])}."
 
     def _promising(self) -> Iterator[str]:
@@ -261,5 +263,7 @@ class Wording:
 
 
 def _listed(names: Sequence[str]) -> str:
-    """List policies, with semicolons if one has an "and" of its own."""
+    """List policies, with semicolons if one has an "and" of its own. Of many, name the first."""
+    if sum(map(len, names)) > _LONGEST_LIST and len(names) > 1:
+        return f"{names[0]} and {len(names) - 1} more of the policies that the gains list"
     return "; ".join(names) if any(" and " in name for name in names) else joined(names)

@@ -72,11 +72,13 @@ def _values(analysis: Analysis) -> Figure:
     rows: list[tuple[Any, ...]] = []
     for row in rivals.itertuples():
         is_rule = not row.gain and not row.std_error
-        name = "The rule: " * is_rule + plain(row.Index, 40)
+        lines = textwrap.wrap("The rule: " * is_rule + str(row.Index), 44)
+        name = "\n".join(plain(line, 44) for line in lines)
         rows.append((name, row.value, row.value_low, row.value_high, BLUE if is_rule else GREY))
     if all(row[-1] == GREY for row in rows):
         rows.append(("The rule", value.value, *value.ci, BLUE))
-    figure, (axes,) = panels(7.5, 0.9 + 0.36 * len(rows))
+    most_lines = max(row[0].count("\n") + 1 for row in rows)
+    figure, (axes,) = panels(7.5, 0.9 + (0.2 + 0.16 * most_lines) * len(rows))
     factor = 100 if study.measured.is_share else 1
     for k, (_, middle, low, high, colour) in enumerate(rows):
         axes.hlines(k, factor * low, factor * high, color=colour, linewidth=2.5)
