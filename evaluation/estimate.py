@@ -8,7 +8,7 @@ from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
-from evaluation.variance import Sampling, Spread, Terms, spread_of
+from evaluation.variance import Sampling, Spread, Terms, skewness_of, spread_of
 from itr_core.checks import Array
 from itr_core.data.study import Study
 
@@ -43,6 +43,11 @@ class Estimate:
     def spread(self) -> Spread:
         """The standard error and its degrees of freedom, under the study's design."""
         return spread_of(self.terms, self.sampling)
+
+    @property
+    def skewness(self) -> float:
+        """The skewness of its sampling distribution."""
+        return skewness_of(self.terms, self.sampling)
 
     def restricted(self, group: Group) -> Estimate:
         """Return the mean among a group's people only."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaincinv, stdtrit
+from scipy.special import betaincinv, ndtri, stdtrit
 
 from balancing.diagnostics import effective_sample_size
 from evaluation.estimate import Estimate
@@ -31,9 +31,18 @@ class Interval(NamedTuple):
 def value_interval(estimate: Estimate, level: float = LEVEL, contenders: int = 1) -> Interval:
     """Return the interval of a policy's value; it was picked as the best of ``contenders``."""
     plain = _value_interval(estimate, level)
-    wide = _value_interval(estimate, _after_choice(level, contenders)) if contenders > 2 else plain
-    lower = estimate.study.goal.lower_is_better
-    return plain._replace(high=wide.high) if lower else plain._replace(low=wide.low)
+    if contenders <= 2:
+        return plain
+    level, sign = _after_choice(level, contenders), estimate.study.goal.sign
+    wide = _value_interval(estimate, level)
+    # Where outcomes have a long bad tail, as restricted means do, a lucky arm also has too small a
+    # standard error. That counts this far out, so Cornish and Fisher's term for skewness is added.
+    skew = max(-sign * estimate.skewness, 0) * (2 * ndtri((1 + level) / 2) ** 2 + 1) / 6
+    # A skewed risk is near 0 or 1, and has the exact binomial limit instead.
+    reach = 0.0 if estimate.study.measured.is_share else float(skew * plain.std_error)
+    return (
+        plain._replace(low=wide.low - reach) if sign > 0 else plain._replace(high=wide.high + reach)
+    )
 
 
 def gain_interval(difference: Estimate, level: float = LEVEL, contenders: int = 1) -> Interval:

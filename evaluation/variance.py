@@ -106,6 +106,15 @@ def spread_of(terms: Terms, sampling: Sampling) -> Spread:
     return Spread(std_error, float(min(rows * (1 + in_target / in_trial) ** 2, most)))
 
 
+def skewness_of(terms: Terms, sampling: Sampling) -> float:
+    """Return an estimate's skewness, from the trial's influence values."""
+    study = sampling.study
+    trial: Array = np.zeros(len(study)) + terms.trial
+    if study.design.cluster is not None:
+        trial = np.bincount(_units(study), trial)
+    return float(np.sum(trial**3) / ((_squares(trial) + _squares(terms.target)) ** 1.5 or 1))
+
+
 def _squares(values: Array | float) -> float:
     return float(np.sum(np.square(values)))
 

@@ -85,3 +85,17 @@ def test_the_best_of_four_equal_arms_is_not_flattered():
         allowed.append(value_interval(best, contenders=4).low > 0)
         assert gain_interval(best - arms[0], contenders=2) == gain_interval(best - arms[0])
     assert np.mean(allowed) < 0.06 < np.mean(plain)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_winners_interval_allows_for_a_long_bad_tail(sign):
+    y = -sign * np.random.default_rng(0).exponential(size=400)
+    study = itr.Study(np.zeros((400, 1)), np.arange(400) % 4, y, lower_is_better=sign < 0)
+    arm = Scorer.fit(study, None, Nuisance(outcome_model="ridge"), "paper").arms[0]
+    skewness, z = stats.skew(y[::4]) / 10, stats.norm.isf(0.05 / 4)
+    found = value_interval(arm, contenders=4)
+    reach = sign * (found.value - (found.low if sign > 0 else found.high)) / found.std_error
+    assert arm.skewness == pytest.approx(skewness, rel=1e-3)
+    assert reach == pytest.approx(
+        stats.t.isf(0.05 / 4, 100) + abs(skewness) * (2 * z**2 + 1) / 6, 0.01
+    )

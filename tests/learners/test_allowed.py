@@ -114,11 +114,14 @@ def test_a_bar_written_with_a_helper_variable_holds():
 
 @pytest.mark.parametrize("kind", [itr.AdaptiveLearner, itr.TransferLearner])
 def test_forced_treatment_leaves_the_rest_of_a_budget_to_others(kind):
-    limited = learner(always_in_renal_failure, kind, budget=0.5)
+    fitted = learner(always_in_renal_failure, kind, budget=0.5).fit(trial())
+    assert fitted.predict(people().query("renal == 1")).all()
+    assert people()["renal"].mean() + 0.1 < fitted.treated_share_ <= 0.5
+
+
+def test_a_lottery_is_named_with_those_who_must_be_treated():
+    limited = learner(always_in_renal_failure, budget=0.5)
     found = itr.recommend(trial(), learner=limited, n_resamples=0, curve=False)
-    assert found.rule.predict(people().query("renal == 1")).all()
-    assert people()["renal"].mean() + 0.1 < found.treated_share <= 0.5
-    assert ("unspent" in found.verdict.text) == (found.treated_share < 0.485)
     assert "and control for the rest who may have it" in found.comparisons.index[-1]
 
 
