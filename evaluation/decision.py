@@ -90,7 +90,7 @@ def _kind_for_rule(evidence: Evidence, best: Rival) -> str | None:
     if min(gain.low for gain in gains) > 0:
         lotteries = [rival.estimate for rival in evidence.rivals if rival.is_lottery]
         shown = all(gain_interval(rule - each, OVER_LOTTERY).low > 0 for each in lotteries)
-        return "personalize" if shown else "promising"
+        return "personalize" if shown and not rule.study.seems_clustered else "promising"
     return "promising" if not best.is_lottery or evidence.ranking_p_value < _HINT else None
 
 

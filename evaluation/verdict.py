@@ -96,13 +96,13 @@ class Wording:
         gains = self._decision.gains
         ranked = self._decision.ranked
         unproven = [rival for rival in ranked if gains[rival].low <= 0]
-        rival = next(iter(unproven or [rival for rival in ranked if rival.is_lottery]))
+        rival = next(iter(unproven or [rival for rival in ranked if rival.is_lottery] or ranked))
         yield "Promising, but not shown"
         yield (
             f"The rule may beat {rival.name}, but this trial cannot show it: the estimated "
             f"gain{self._net} is {self._words(gains[rival])}."
         )
-        if not unproven:
+        if not unproven and not self._study.seems_clustered:
             yield (
                 f"Against a lottery, proof takes a {OVER_LOTTERY:.0%} interval above 0, since a "
                 "ranking fitted to noise too often clears the 95% one."

@@ -28,7 +28,7 @@ from evaluation.verdict import Verdict, Wording
 from itr_core.data.study import Study
 from itr_core.display import Scale
 from itr_core.errors import ResamplingWarning, recording, repeat, warn
-from itr_core.message import either
+from itr_core.message import either, option
 from itr_core.parallel import attempt
 from learners.allowed import Allowed
 from learners.rules.base import BaseRule
@@ -202,7 +202,12 @@ def _tipping(decision: Decision, scorer: Scorer, scale: Scale) -> TippingPoint |
 def _limits(
     study: Study, value: ValueEstimate | None, check: TransferCheck | None
 ) -> Iterator[str]:
-    """Say for whom a verdict holds."""
+    """Say for whom a verdict holds, and what casts doubt on it."""
+    if study.seems_clustered:
+        yield (
+            "The trial's rows repeat as if they came in groups, so these intervals may be too "
+            "narrow to show anything. Name the person or group as " + option("cluster") + "."
+        )
     if study.region is not None:
         share = study.covered_share
         yield f"This is for the {share:.0%} of the target that the trial covers, and no one else."

@@ -66,8 +66,8 @@ def _hidden_shift(samples: Samples) -> str:
     ) * bool(shifted)
 
 
-def warn_of_repeats(trial: Sample, strata: Array | None, arm: Array, outcome: Array) -> None:
-    """Warn of rows that repeat more than they would if the arms or outcomes were shuffled."""
+def warn_of_repeats(trial: Sample, strata: Array | None, arm: Array, outcome: Array) -> bool:
+    """Tell, and warn, if rows repeat more than they would with the arms or outcomes shuffled."""
 
     def distinct(*columns: Array) -> int:
         keys = people
@@ -79,7 +79,7 @@ def warn_of_repeats(trial: Sample, strata: Array | None, arm: Array, outcome: Ar
     for values in [*trial.values.values(), *([] if strata is None else [strata])]:
         people = pd.util.hash_array(people + pd.util.hash_array(values))
     if (kinds := distinct()) == n:
-        return
+        return False
     order, blocks = np.empty(n, dtype=int), np.zeros(n) if strata is None else strata
     order[np.argsort(blocks, kind="stable")] = np.lexsort(
         (np.random.default_rng(0).random(n), blocks)
@@ -91,7 +91,7 @@ def warn_of_repeats(trial: Sample, strata: Array | None, arm: Array, outcome: Ar
     elif expected - split > max(expected / 2, 3 * np.sqrt(expected)):
         found = f"{n - distinct(arm):,} of {n:,} trial rows repeat another's covariates and arm"
     else:
-        return
+        return False
     warn(
         f"{found}, far more than chance would give. Rows are taken as independent, so the "
         "intervals may be too narrow. Keep one row per person, or name the person or group as "
@@ -99,6 +99,7 @@ def warn_of_repeats(trial: Sample, strata: Array | None, arm: Array, outcome: Ar
         + ".",
         InputWarning,
     )
+    return True
 
 
 def warn_if_arm_is_predictable(trial: Sample, surprise: Array, units: int) -> None:

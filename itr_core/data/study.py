@@ -91,6 +91,7 @@ class Study(Samples):
     """
 
     target_outcome: Array | None
+    seems_clustered = False  # The rows repeat as if in clusters, and none were declared.
 
     def __init__(
         self,
@@ -143,7 +144,9 @@ class Study(Samples):
                 self.target_outcome = seen if self._counted is None else seen[self._counted]
             warn_of_filling(self)
             if cluster is None:
-                warn_of_repeats(self.trial, self.design.strata, self.arm, self.measured.recorded)
+                self.seems_clustered = warn_of_repeats(
+                    self.trial, self.design.strata, self.arm, self.measured.recorded
+                )
 
     @classmethod
     def of(

@@ -141,3 +141,12 @@ def test_a_free_arm_is_not_counted_as_no_treatment():
     found = itr.recommend(alike([0, 0.5, 1]), learner=learner, n_resamples=0, curve=False)
     assert found.verdict.headline == "Give everyone arm 2"
     assert "The rule spends 0 per person" in found.verdict.text
+
+
+@pytest.mark.parametrize(("named", "kind"), [(False, "promising"), (True, "personalize")])
+def test_rows_that_repeat_prove_no_rule_until_their_clusters_are_named(named, kind):
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(300), 3)
+    x, arm = rng.normal(size=300)[person], person % 2
+    study = itr.Study(x[:, None], arm, rng.normal(2 * arm * x), cluster=person if named else None)
+    verdict = itr.recommend(study, n_resamples=0).verdict
+    assert (verdict.kind, "as cluster" in verdict.text) == (kind, not named)
