@@ -14,6 +14,7 @@ from sklearn.base import clone
 
 from balancing.protocol import Weighting
 from evaluation.crossfit import Folds, Learn, cross_fit_rules
+from evaluation.estimate import Estimate
 from evaluation.intervals import LEVEL, gain_interval
 from evaluation.plots import BLUE, GREY, panels, plain
 from evaluation.policy import Policy
@@ -147,7 +148,7 @@ def budget_curve(
         nuisance = Nuisance(common_propensity([learner], None), "ridge", 5, folds.seed)
         scorer = Scorer.fit(study, scoring_weights([learner], weighting), nuisance, "augmented")
         simple = _allowed(learner, study).simple_rules
-        curve = curve_of(learner, simple, scorer, folds, budgets, n_jobs).curve
+        curve = curve_of(learner, simple, scorer, folds, budgets, n_jobs)
         return replace(curve, warnings=messages(heard))
 
 
@@ -162,14 +163,6 @@ def default_budgets(study: Study) -> list[float]:
     return (study.prices.min() + np.ptp(study.prices) * np.array(_SHARES)).tolist()
 
 
-class CurveFit(NamedTuple):
-    """A curve, with the scorer and each budget's policy that it came from."""
-
-    curve: BudgetCurve
-    scorer: Scorer
-    policies: dict[float, Policy]
-
-
 def curve_of(
     learner: AnyLearner,
     simple_rules: Sequence[SimpleRule],
@@ -177,7 +170,7 @@ def curve_of(
     folds: Folds,
     budgets: Sequence[float] | None,
     n_jobs: int | None,
-) -> CurveFit:
+) -> BudgetCurve:
     """Do the work of `budget_curve`, given the scorer of the whole trial."""
     study, form = scorer.study, "augmented"
     least, most = study.prices.min(), study.prices.max()
@@ -190,7 +183,7 @@ def curve_of(
         given = [Policy.of(rule, study, form) for rule in learn(study.rows(np.arange(len(study))))]
     scorer, policies = cross_fit_rules(learn, given, scorer, folds, form, n_jobs)
     simple = simple_policies(scorer, simple_rules, form)
-    nothing = min(simple, key=lambda rival: rival.shares @ study.prices)
+    nothing = _cheapest(simple)
     floor = max(round(float(nothing.shares @ study.prices), 12), least)
     rows = {floor: [floor, 0, 0, 0, 0, 0]}
     for budget, whole, policy in zip(grid, given, policies, strict=True):
@@ -204,10 +197,25 @@ def curve_of(
     test = _sequential_test(partial(_rules, clone(learner), tested), scorer, folds, n_jobs)
     in_shares = study.budget_in_shares
     measured = study.measured
-    curve = BudgetCurve(
+    return BudgetCurve(
         table, test.p_value, in_shares, measured.words, [], measured.is_share, test.untested
     )
-    return CurveFit(curve, scorer, dict(zip(grid, policies, strict=True)))
+
+
+def agreeing_at(
+    curve: BudgetCurve, budget: float, value: Estimate, simple: Sequence[Rival]
+) -> BudgetCurve:
+    """Return the curve with an analysis's own ``value`` of the rule at its budget."""
+    if budget not in curve.table.index[1:]:
+        return curve
+    table, nothing = curve.table.copy(), _cheapest(simple)
+    row = [*gain_interval(value - nothing.estimate), _best_at_random(simple, nothing, budget)]
+    table.loc[[budget], table.columns[1:]] = row
+    return replace(curve, table=table)
+
+
+def _cheapest(simple: Sequence[Rival]) -> Rival:
+    return min(simple, key=lambda rival: rival.shares @ rival.estimate.study.prices)
 
 
 def _best_at_random(simple: Sequence[Rival], nothing: Rival, budget: float) -> float:

@@ -64,9 +64,10 @@ class Folds(NamedTuple):
         folds = design.folds(pd.factorize(study.arm)[0], count, rng)
         return cls([folds == fold for fold in range(count)], int(rng.integers(2**31)))
 
-    def method(self, form: str) -> str:
+    def method(self, form: str, splits: int = 1) -> str:
         """Name the estimator."""
-        return f"{len(self.held_out)}-fold cross-fitted {form} AIPW"
+        mean = f", the mean of {splits} splits" * (splits > 1)
+        return f"{len(self.held_out)}-fold cross-fitted {form} AIPW{mean}"
 
 
 class _Fold(NamedTuple):

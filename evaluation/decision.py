@@ -10,9 +10,14 @@ from typing import NamedTuple
 from evaluation.intervals import LEVEL, Interval, gain_interval
 from evaluation.rivals import Option, Rival
 
-# A budget forces a rule to choose people, and by chance alone half of such rules seem to gain. So
-# one is promising only if the test of its ranking gives at least a hint, a p-value below this.
+# The least gain that matters, in standard errors of a difference between two arms.
+_MATERIAL = 0.12
+# A budget forces a rule to choose people, so the faintest ranking is expected to beat a lottery.
+_MATERIAL_OVER_LOTTERY = 0.3
+# Without a model's expectation, half of such rules seem to gain by chance alone. One is promising
+# only if the test of its ranking gives at least a hint, a p-value below this.
 _HINT = 0.2
+_AGAINST = -1.0  # A held-out gain this many standard errors below 0 speaks against a rule.
 # Against a lottery a rule fitted to noise loses nothing, and its cross-fitted gain has a long upper
 # tail: with one effect for all, the 95% interval was above 0 in 3 to 5% of simulated trials.
 OVER_LOTTERY = 0.99
@@ -22,13 +27,38 @@ class Evidence(NamedTuple):
     """A learner's rule, and the rivals that the user allows.
 
     If the rule decides as a rival does, it is that rival. ``ranking_p_value`` is NaN unless the
-    rule's ranking was tested. A ``named`` method keeps its rule whatever the verdict.
+    rule's ranking was tested. A ``named`` method keeps its rule whatever the verdict. ``expected``
+    is the gain over the best rival that the learner's model expects, or NaN without one, and
+    ``resolution`` the standard error of a difference between two arms.
     """
 
     learned: Option
     rivals: Sequence[Rival]
     ranking_p_value: float = math.nan
     named: bool = False
+    expected: float = math.nan
+    resolution: float = 0.0
+
+    @property
+    def material(self) -> float:
+        """The least gain that matters."""
+        lottery = any(rival.is_lottery for rival in self.rivals) and not math.isnan(self.expected)
+        return self.resolution * (_MATERIAL_OVER_LOTTERY if lottery else _MATERIAL)
+
+
+class Lean(NamedTuple):
+    """A change in the evidence, to see whether a verdict would stand.
+
+    The held-out gain of the ``rule``, and the best rival's lead over the other ``arms``, move by
+    these many standard errors, and the ``expected`` gain by this share of itself.
+    """
+
+    rule: float = 0.0
+    arms: float = 0.0
+    expected: float = 0.0
+
+
+BORDER = Lean(0.25, 0.15, 0.2)  # Evidence that so small a change would tip is near a border.
 
 
 @dataclass(frozen=True)
@@ -37,7 +67,8 @@ class Decision:
 
     ``ranked`` holds the rivals from the best estimate down, and ``beaten`` those that the first is
     shown to beat. ``gains`` are the chosen option's over each rival. ``contenders`` counts the
-    policies among which these same estimates picked it.
+    policies among which these same estimates picked it. ``neighbour`` is the verdict whose border
+    the evidence lies near, if any.
     """
 
     kind: str
@@ -47,6 +78,7 @@ class Decision:
     beaten: Sequence[Rival]
     gains: Mapping[Rival, Interval]
     contenders: int
+    neighbour: str | None = None
 
     @property
     def best(self) -> Rival:
@@ -61,16 +93,37 @@ class Decision:
 
 def decide(evidence: Evidence) -> Decision:
     """Say whether to personalize, and choose the rule that goes with the answer."""
-    learned, sign = evidence.learned, evidence.rivals[0].estimate.study.goal.sign
-    ranked = sorted(evidence.rivals, key=lambda rival: -sign * rival.estimate.value)
-    beaten = _beaten(ranked)
-    kind = _kind_for_rule(evidence, ranked[0])
-    chosen = learned if kind or evidence.named else _fallback(learned, ranked)
+    learned, ranked = evidence.learned, _ranked(evidence)
+    kind, beaten = _kind(evidence, Lean()), _beaten(ranked, 0.0)
+    kept = kind in ("personalize", "promising") or evidence.named
+    chosen = learned if kept else _fallback(learned, ranked)
     picked = isinstance(chosen, Rival) and not evidence.named
     contenders = len(ranked) - len(beaten) if picked else 1
     gains = _gains(chosen, evidence.rivals, contenders)
-    kind = kind or ("one arm" if beaten or len(ranked) == 1 else "no difference")
-    return Decision(kind, chosen, evidence, ranked, beaten, gains, contenders)
+    near = neighbour(evidence, BORDER)
+    return Decision(kind, chosen, evidence, ranked, beaten, gains, contenders, near)
+
+
+def neighbour(evidence: Evidence, lean: Lean) -> str | None:
+    """Return another kind of verdict that the evidence would give if it leant so, either way."""
+    own, *others = (_kind(evidence, Lean(*(way * part for part in lean))) for way in (0, -1, 1))
+    return next((kind for kind in others if kind != own), None)
+
+
+def _ranked(evidence: Evidence) -> list[Rival]:
+    sign = evidence.rivals[0].estimate.study.goal.sign
+    return sorted(evidence.rivals, key=lambda rival: -sign * rival.estimate.value)
+
+
+def _kind(evidence: Evidence, lean: Lean) -> str:
+    ranked = _ranked(evidence)
+    return _kind_for_rule(evidence, ranked[0], lean) or (
+        "one arm" if len(ranked) == 1 or _beaten(ranked, lean.arms) else "no difference"
+    )
+
+
+def _above_zero(gain: Interval, lean: float) -> bool:
+    return gain.low + lean * gain.std_error > 0
 
 
 def _gains(option: Option, rivals: Sequence[Rival], contenders: int = 1) -> dict[Rival, Interval]:
@@ -79,29 +132,42 @@ def _gains(option: Option, rivals: Sequence[Rival], contenders: int = 1) -> dict
     return {r: gain_interval(option.estimate - r.estimate, LEVEL, contenders) for r in rivals}
 
 
-def _kind_for_rule(evidence: Evidence, best: Rival) -> str | None:
-    """Return a verdict in favour of the learned rule, unless a rival's estimate is as good.
+def _kind_for_rule(evidence: Evidence, best: Rival, lean: Lean) -> str | None:
+    """Return a verdict in favour of the learned rule, if it is kept.
 
-    The claim needs every comparison to hold, so it needs no allowance for their number.
+    The held-out rows alone can show that it gains. That claim needs every comparison to hold, so it
+    needs no allowance for their number. Short of it, a rule is kept if it is expected to gain
+    enough, and those rows do not speak against it.
     """
     rule, gains = evidence.learned.estimate, _gains(evidence.learned, evidence.rivals).values()
-    if rule is None or min(gain.value for gain in gains) <= 0:
+    if rule is None:
         return None
-    if min(gain.low for gain in gains) > 0:
-        lotteries = [rival.estimate for rival in evidence.rivals if rival.is_lottery]
-        shown = all(gain_interval(rule - each, OVER_LOTTERY).low > 0 for each in lotteries)
+    if all(_above_zero(gain, lean.rule) for gain in gains):
+        lotteries = [rule - rival.estimate for rival in evidence.rivals if rival.is_lottery]
+        shown = all(_above_zero(gain_interval(each, OVER_LOTTERY), lean.rule) for each in lotteries)
         return "personalize" if shown and not rule.study.seems_clustered else "promising"
-    return "promising" if not best.is_lottery or evidence.ranking_p_value < _HINT else None
+    if math.isnan(evidence.expected):
+        least = min(gain.value + lean.rule * gain.std_error for gain in gains)
+        kept = least > evidence.material and (
+            not best.is_lottery or evidence.ranking_p_value < _HINT
+        )
+    else:
+        kept = evidence.expected * (1 + lean.expected) > evidence.material and all(
+            gain.value > (_AGAINST - lean.rule) * gain.std_error for gain in gains
+        )
+    return "promising" if kept else None
 
 
-def _beaten(ranked: Sequence[Rival]) -> list[Rival]:
+def _beaten(ranked: Sequence[Rival], lean: float) -> list[Rival]:
     """Return those that the best is shown to beat.
 
     It was picked from them all, so each comparison is made at Bonferroni's level for every pair.
     """
     best, *others = ranked
     level = 1 - (1 - LEVEL) / max(math.comb(len(ranked), 2), 1)
-    return [r for r in others if gain_interval(best.estimate - r.estimate, level).low > 0]
+    return [
+        r for r in others if _above_zero(gain_interval(best.estimate - r.estimate, level), lean)
+    ]
 
 
 def _fallback(learned: Option, ranked: Sequence[Rival]) -> Option:

@@ -19,7 +19,8 @@ class Policy:
 
     A cross-fitted policy mixes the rules of its ``folds``. ``pairing`` is then what scoring each
     with its own outcome model adds on a target row, and ``final`` is what the rule that the user
-    is given does on the trial's rows.
+    is given does on the trial's rows. Repeated cross-fitting averages one such policy from each of
+    its ``splits``.
     """
 
     trial: Array
@@ -27,6 +28,7 @@ class Policy:
     pairing: Array | float = 0.0
     final: Array | None = None
     folds: tuple[Policy, ...] = ()
+    splits: tuple[Policy, ...] = ()
 
     @classmethod
     def of(cls, rule: AnyRule | None, study: Study, form: str) -> Policy:

@@ -57,7 +57,8 @@ class Scorer:
         return study.outcome - self.outcome.fitted[np.arange(len(study)), study.arm]
 
     @cached_property
-    def _averaged_over(self) -> People:
+    def averaged_over(self) -> People:
+        """The rows that stand for the target: its own, or else the weighted trial's."""
         if self.predicted is None:
             return People(self.study.trial, self.weights.values)
         return self.study.target_rows()
@@ -90,11 +91,15 @@ class Scorer:
 
     def mean_of(self, policy: Policy) -> Array:
         """Return the share of the target that a policy gives each arm."""
-        return self._averaged_over.weight @ self._decisions(policy)
+        return self.averaged_over.weight @ self._decisions(policy)
+
+    def mean_under(self, policy: Policy, values: Array) -> float:
+        """Return the target's mean of some values, a column per arm, under a policy."""
+        return float(self.averaged_over.weight @ np.sum(self._decisions(policy) * values, axis=1))
 
     def _scales(self, group: Group | None) -> tuple[Array | float, Array]:
         """Return a factor for the trial's rows, and the weights of those averaged over."""
-        weight = self._averaged_over.weight
+        weight = self.averaged_over.weight
         if group is None:
             return 1.0, weight
         members = group.trial if self.predicted is None else group.target
@@ -132,17 +137,29 @@ class Scorer:
             response.shrinkage,
         )
         if policy.final is not None:
-            apart = scale * self._residual_weight(policy.final - policy.trial)
-            values = np.array([self.value(fold, group) for fold in policy.folds])
-            terms = replace(
-                terms,
-                disagreement_weight=apart,
-                disagreement=apart * self._residual,
-                jackknife=(values - values.mean()) * np.sqrt(1 - 1 / len(values)),
-            )
+            terms = replace(terms, **self._learning(policy, policy.final, group))
         cost = float(-study.goal.sign * weight @ self._decisions(policy) @ study.costs)
         within = partial(self.estimate, policy)
         return Estimate(self.sampling, self.value(policy, group), terms, within, cost)
+
+    def _learning(self, policy: Policy, final: Array, group: Group | None) -> dict[str, Array]:
+        """Return the terms for a learned rule's error, a row for each split.
+
+        Averaging the splits removes their chance from the estimate, but not the gap between their
+        rules and the user's. So that variance is the mean of the splits' own.
+        """
+        splits, scale = policy.splits or (policy,), self._scales(group)[0]
+        count = len(splits)
+        apart = np.array([scale * self._residual_weight(final - each.trial) for each in splits])
+        folds = np.array([[self.value(fold, group) for fold in each.folds] for each in splits])
+        folds -= folds.mean(axis=1, keepdims=True)
+        values = np.array([self.value(each, group) for each in splits])
+        return {
+            "disagreement_weight": np.sqrt(np.mean(apart**2, axis=0)),
+            "disagreement": apart * self._residual / np.sqrt(count),
+            "jackknife": folds * np.sqrt((1 - 1 / folds.shape[1]) / count),
+            "between_splits": (values - values.mean()) / np.sqrt(count * max(count - 1, 1)),
+        }
 
     @property
     def _estimates_shares(self) -> bool:
@@ -153,7 +170,7 @@ class Scorer:
 
     def _through_outcome_model(self, policy: Policy, weight: Array, direct: Array) -> Response:
         """Return the value's derivative in each row's outcome, and the row's leverage."""
-        study, people = self.study, self._averaged_over.covariates
+        study, people = self.study, self.averaged_over.covariates
         own = np.eye(len(study.arms))[study.arm] * direct[:, None]
         sums = [
             Sum(people.design(), self._decisions(policy) * weight[:, None]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -192,19 +193,14 @@ def stability_of(
     rules = {k: result.value for k, result in enumerate(results) if result.value is not None}
     decisions = rule.predict(people)
     same = sum(each.predict(people) == decisions for each in rules.values()) / len(rules)
+    used = Counter(name for each in rules.values() for name in each.used)
     return Stability(
         *_spread(rule, rules, study.trial, normalize),
         per_row(decisions, "recommendation"),
         per_row(np.asarray(same), "agreement"),
         failures,
         messages(heard),
-        pd.Series(
-            {
-                name: np.mean([name in each.used for each in rules.values()])
-                for name in people.encoding.sources
-            },
-            name="usage",
-        ),
+        pd.Series({n: used[n] / len(rules) for n in people.encoding.sources}, name="usage"),
         per_row(reported_on.weight, "weight").fillna(0.0),
     )
 
@@ -219,9 +215,7 @@ def _spread(
     if len(linear) <= len(rules):
         return pd.DataFrame(index=list(rules)), pd.DataFrame()
     # A finder may give rules on different covariates; one that is left out has a slope of 0.
-    design = pd.DataFrame(trial.design(), columns=trial.encoding.features)
-    moments = pd.DataFrame({"mean": design.mean(), "std": design.std(ddof=0)})
-    every = pd.DataFrame([_normalized(each, moments, normalize) for each in linear]).fillna(0.0)
+    every = pd.DataFrame([_normalized(each, trial, normalize) for each in linear]).fillna(0.0)
     coefficients = every.iloc[1:].set_axis(list(rules))
     table = coefficients.quantile([0.05, 0.5, 0.95]).T.set_axis(["5%", "50%", "95%"], axis=1)
     table.insert(0, "fit", every.iloc[0])
@@ -233,18 +227,26 @@ def _refitted(learner: Learner, study: Study, resample: Resample, seed: int) -> 
     return attempt(lambda: refit(learner, resample(study, np.random.default_rng(seed))).rule_)
 
 
-def _normalized(
-    rule: LinearRule | MultiArmRule, moments: pd.DataFrame, normalize: str
-) -> pd.Series:
+def _normalized(rule: LinearRule | MultiArmRule, trial: Sample, normalize: str) -> pd.Series:
+    """Return a rule's coefficients on a common scale.
+
+    Cuts move from one resample to the next, so each covariate's steps are added up.
+    """
+    (intercept, slopes, _), encoding = rule.parameters(), rule.encoding
+    names = ["intercept"]
+    for column in encoding.columns:
+        names += [f"steps in {column.origin}"] if column.step else column.features
     if normalize == "intercept":
         if isinstance(rule, MultiArmRule):
             raise OptionError("normalize='intercept' is for two arms. Use 'length'.")
-        return rule.normalized()
-    found, features = rule.parameters(), rule.encoding.features
-    mean, std = moments.reindex(features).fillna({"mean": 0, "std": 1}).to_numpy().T
-    table = np.concatenate([[found.intercept + mean @ found.slopes], (found.slopes.T * std).T])
-    names = ["intercept", *features]
-    if table.ndim == 2:
-        table = table[:, 1:].ravel()
-        names = [f"{name}: {arm}" for name in names for arm in rule.arms[1:]]
-    return pd.Series(table / (np.linalg.norm(table) or 1.0), names)
+        table = rule.normalized().to_numpy()
+    else:
+        at, design = np.isin(encoding.owners, rule.needed.names), trial.select(rule.needed).design()
+        table = np.concatenate([[intercept + design.mean(axis=0) @ slopes[at]], 0 * slopes])
+        table[1:][at] = (slopes[at].T * design.std(axis=0)).T
+        if table.ndim == 2:
+            table = table[:, 1:].ravel()
+            names = [f"{name}: {arm}" for name in names for arm in rule.arms[1:]]
+        table = table / (np.linalg.norm(table) or 1.0)
+    found = pd.Series(table, names)
+    return found.groupby(level=0, sort=False).sum() if encoding.steps else found

@@ -34,6 +34,8 @@ class Terms:
         Where the folds' rules differ from the user's: the residuals' weights, and their products.
     jackknife
         How far each fold's rule's value lies from their mean, scaled to the jackknife variance.
+    between_splits
+        How far each split's estimate lies from their mean, scaled to that mean's variance.
     """
 
     trial: Array | float = 0.0
@@ -45,6 +47,7 @@ class Terms:
     disagreement_weight: Array | float = 0.0
     disagreement: Array | float = 0.0
     jackknife: Array | float = 0.0
+    between_splits: Array | float = 0.0
 
 
 class Spread(NamedTuple):
@@ -90,14 +93,16 @@ def spread_of(terms: Terms, sampling: Sampling) -> Spread:
     trial = _with_estimated_shares(zeros + terms.trial, zeros + terms.through_shares, study)
     if study.own_target:  # The same people, so the two parts are not independent.
         trial, target = trial + target, 0.0
-    disagreement: Array = zeros + terms.disagreement
+    disagreement: Array = np.atleast_2d(zeros + terms.disagreement)
     weight: Array = zeros + np.hypot(terms.outcome_weight, terms.disagreement_weight)
     most = np.inf
     if study.design.cluster is not None:
         inflation = _cluster_inflation(study, unit := _units(study), sampling.row_weight)
         trial, weight = (np.bincount(unit, each) * inflation for each in (trial, weight))
-        disagreement, most = np.bincount(unit, disagreement), _cluster_degrees(study)
+        disagreement = np.array([np.bincount(unit, split) for split in disagreement])
+        most = _cluster_degrees(study)
     learning = max(_squares(disagreement), _squares(terms.jackknife))
+    learning += _squares(terms.between_splits)
     in_trial, in_target = _squares(trial) + learning + _squares(terms.shrinkage), _squares(target)
     std_error = float(np.sqrt(in_trial + in_target))
     if not in_trial or not weight.any():

@@ -10,6 +10,7 @@ import numpy as np
 
 from evaluation.decision import OVER_LOTTERY, Decision
 from evaluation.estimate import Estimate
+from evaluation.expected import RiskGradient
 from evaluation.intervals import LEVEL, Interval, effect_interval, gain_interval, reversed_interval
 from evaluation.rivals import Rival
 from evaluation.spending import NOTABLE, Spending
@@ -18,6 +19,12 @@ from itr_core.display import Scale, decimal, joined
 from itr_core.message import Message
 
 _LONGEST_LIST = 160  # Characters: about two lines of a terminal.
+_KINDS = {
+    "personalize": '"personalize"',
+    "promising": '"promising, but not shown"',
+    "one arm": "one policy for everyone",
+    "no difference": '"no arm is shown to be better"',
+}
 
 
 @dataclass(frozen=True)
@@ -34,12 +41,19 @@ class Verdict:
     headline : str
     arm : label
         The arm of the simple policy with the best estimate.
+    near : str or None
+        The other kind of verdict, if the evidence lies near the border with one.
+    expected_gain : float or None
+        What the learner's model expects its rule to gain over the best simple policy, net of cost.
+        It decides whether the rule is kept, and is not held-out evidence.
     """
 
     kind: str
     text: str
     headline: str
     arm: object
+    near: str | None = None
+    expected_gain: float | None = None
 
     def __str__(self) -> str:
         return self.text
@@ -59,12 +73,19 @@ def cost_words(study: Study, costs: np.ndarray, *, percent: bool = False) -> str
 class Wording:
     """Writes a decision out. It compares nothing, so the words cannot differ from the rule.
 
-    ``arms`` holds the value of giving everyone each arm.
+    ``arms`` holds the value of giving everyone each arm, and ``risk`` says if baseline risk carries
+    the learned rule.
     """
 
     def __init__(
-        self, decision: Decision, arms: Sequence[Estimate], spending: Spending | None, scale: Scale
+        self,
+        decision: Decision,
+        arms: Sequence[Estimate],
+        spending: Spending | None,
+        scale: Scale,
+        risk: RiskGradient | None = None,
     ):
+        self._risk = risk
         self._decision, self._arms, self._spending, self._scale = decision, arms, spending, scale
         self._study = arms[0].study
         self._net = ", net of cost," if self._study.costs.any() else ""
@@ -76,8 +97,28 @@ class Wording:
         headline, *sentences = for_rule.get(decision.kind, self._without_rule)()
         unspent = self._spending.text if self._spending and self._spending.reason else ""
         arm = self._study.arms[decision.best.arm]
-        verdict = Verdict(decision.kind, f"{headline}.", headline, arm)
-        return verdict.adding(*sentences, unspent, *self._costs())
+        expected = None if np.isnan(decision.evidence.expected) else decision.evidence.expected
+        near = decision.neighbour
+        verdict = Verdict(decision.kind, f"{headline}.", headline, arm, near, expected)
+        border = (
+            f"The evidence lies near the border with the verdict of {_KINDS[near]}." if near else ""
+        )
+        return verdict.adding(*sentences, border, unspent, *self._costs())
+
+    def _by_risk(self) -> Iterator[str]:
+        if (risk := self._risk) is not None:
+            names = self._study.arm_names
+            against = f", against {names[risk.other]}" * (len(names) > 2)
+            yield (
+                "The rule follows the risk of a poor outcome, as the covariates predict it: in the "
+                f"model, those at {'higher' if risk.higher else 'lower'} risk gain more from "
+                f"{names[risk.arm]}{against}."
+            )
+
+    def _expected(self) -> str:
+        """Write the expected gain, with a digit even where the trial could not see one."""
+        expected, share = self._decision.evidence.expected, self._scale.share
+        return Scale(share, min(self._scale.error, 10 * abs(expected))).gain(expected)
 
     def _words(self, gain: Interval) -> str:
         return self._scale.sentence(gain.value, gain.low, gain.high, gain=True)
@@ -91,6 +132,7 @@ class Wording:
         yield "Personalize"
         yield f"The rule is shown to beat {_listed([r.name for r in decision.ranked])}."
         yield f"Against the best of these, it {self._moves(decision.gains[decision.best])}."
+        yield from self._by_risk()
 
     def _promising(self) -> Iterator[str]:
         gains = self._decision.gains
@@ -99,9 +141,15 @@ class Wording:
         rival = next(iter(unproven or [rival for rival in ranked if rival.is_lottery] or ranked))
         yield "Promising, but not shown"
         yield (
-            f"The rule may beat {rival.name}, but this trial cannot show it: the estimated "
+            f"The rule may beat {rival.name}, but this trial cannot show it: the held-out "
             f"gain{self._net} is {self._words(gains[rival])}."
         )
+        if unproven and not np.isnan(self._decision.evidence.expected):
+            yield (
+                f"It is kept because the model expects it to gain {self._expected()} over the best "
+                "simple policy."
+            )
+        yield from self._by_risk()
         if not unproven and not self._study.seems_clustered:
             yield (
                 f"Against a lottery, proof takes a {OVER_LOTTERY:.0%} interval above 0, since a "
@@ -210,10 +258,13 @@ class Wording:
         if isinstance(learned, Rival):
             beyond = ", beyond what the constraints demand" * decision.best.barred
             yield f"The trial gives no good reason to choose the arm person by person{beyond}."
+        elif decision.evidence.expected <= decision.evidence.material:
+            yield "A rule that varies by person is expected to gain too little, and was set aside."
         elif learned.estimate is None:
             yield "A rule that varies by person could not be tested, and was set aside."
         else:
-            yield "A rule that varies by person did no better on held-out rows, and was set aside."
+            did = "gained little or nothing" if np.isnan(decision.evidence.expected) else "lost"
+            yield f"A rule that varies by person {did} on held-out rows, and was set aside."
         if decision.kind == "no difference":
             best = decision.best
             given = best.name if best.barred else f"everyone {self._study.arm_names[best.arm]}"

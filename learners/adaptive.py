@@ -11,18 +11,19 @@ import pandas as pd
 
 from balancing.protocol import Weighting
 from balancing.weighting import UniformWeights
-from itr_core.checks import Array, RandomState, generator
+from itr_core.checks import Array, RandomState, check_flag, generator
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
 from itr_core.data.people import People
 from itr_core.data.samples import Samples
 from itr_core.data.study import Study
+from itr_core.errors import OptionError
 from itr_core.parallel import single_threaded
 from learners.allowed import Allowed
 from learners.augmented import SHARPEN, augmented_rewards, sharpened
 from learners.effects.average import EffectAverage
 from learners.effects.smooth import FEWEST_ROWS, fit_smooth_effect
-from learners.finding import AnyFinder
+from learners.finding import AnyFinder, takes_steps
 from learners.ramp.classifier import RampClassifier
 from learners.rules.base import BaseRule
 from learners.rules.finder import Rewards
@@ -43,10 +44,10 @@ _RULE_ROWS = 5000  # Target rows for the rule: the most that a cone solver takes
 class AdaptiveLearner(WeightedRuleLearner):
     """Learn as simple a linear rule as the evidence allows.
 
-    The effect is a Bayesian average over four families: constant, a few lines or steps, linear in
-    every covariate, and smooth. The rule maximizes::
+    The effect is a Bayesian average over four families: constant; a few lines, steps or bends in
+    the covariates or in baseline risk; linear in every covariate; and smooth. The rule maximizes::
 
-        target mean of the posterior effect * d(X)  -  price * covariates in the rule
+        target mean of the posterior effect * d(X)  -  price * terms in the rule
 
     So it gives everyone one arm unless a covariate earns its place, and follows the model of
     `AugmentedTransferLearner` when the effect is clearly curved or the target is far away.
@@ -58,6 +59,10 @@ class AdaptiveLearner(WeightedRuleLearner):
         With the target's rows, the rule is fitted on those, and the weights are only diagnostics.
     propensity, classifier, rule_covariates, budget, cost, treated, lower_is_better, random_state
         As in `TransferLearner`.
+    steps : bool, optional
+        Whether the rule may also add points for up to three terms such as ``age > 70``. Left unset,
+        it has none, unless `recommend` fits it without constraints. Constraints see each step by
+        that name, and hold for it as they do for the intercept and for its covariate's slope.
 
     Attributes
     ----------
@@ -72,6 +77,8 @@ class AdaptiveLearner(WeightedRuleLearner):
     effect_ : ndarray
         The posterior mean effect on the outcome, for each target row of a weight above 0, or for
         each trial row if the target has none. With several arms, a column for each but the control.
+    baseline_ : ndarray
+        The posterior mean outcome under the control, for the same rows.
 
     Examples
     --------
@@ -96,6 +103,7 @@ class AdaptiveLearner(WeightedRuleLearner):
         treated: object = None,
         lower_is_better: bool = False,
         random_state: RandomState = 0,
+        steps: bool | None = None,
     ):
         self.weighting = weighting
         self.propensity = propensity
@@ -106,6 +114,7 @@ class AdaptiveLearner(WeightedRuleLearner):
         self.treated = treated
         self.lower_is_better = lower_is_better
         self.random_state = random_state
+        self.steps = steps
 
     def fast_options(self, samples: Samples) -> dict[str, Any]:
         """Also skip the weights where the target has rows, since the rule then never uses them."""
@@ -120,6 +129,10 @@ class AdaptiveLearner(WeightedRuleLearner):
             finder.check_options()
         if isinstance(finder, PolicyTree) and finder.round_cuts is None:
             finder.round_cuts = False
+        if self.steps is not None and check_flag("steps", self.steps) and not takes_steps(finder):
+            raise OptionError(
+                f"steps=True is for RampClassifier's rule, not {type(finder).__name__}'s. Remove it."
+            )
         return finder
 
     def _rewards(self, study: Study, encoding: Encoding) -> Rewards:
@@ -132,14 +145,15 @@ class AdaptiveLearner(WeightedRuleLearner):
             inverse_propensity(study.arm, propensity) @ (np.bincount(study.arm) / len(study))
         )
         with single_threaded():  # The matrices are too small for threads to pay.
-            model = EffectAverage(study, weight, people, rng)
+            model = EffectAverage(study, weight, people)
             shares = model.probability
-            effect = model.predict(people.covariates, shares)
+            effect = model.predict(people.covariates.design(), shares)
+            centre = effect.mean(axis=1, keepdims=True)
             if shares["smooth"] >= _WORTH_REFINING and np.bincount(study.arm).min() >= FEWEST_ROWS:
                 effect += shares["smooth"] * _refinement(model, study, propensity, people, rng)
-        self.effect_ = against_control(
-            effect if rows is None else study.per_given_row(effect, rows)
-        )
+        outcomes = effect + (centre - effect.mean(axis=1, keepdims=True))  # Refining moves no risk.
+        outcomes = outcomes if rows is None else study.per_given_row(outcomes, rows)
+        self.effect_, self.baseline_ = against_control(outcomes), outcomes[:, 0]
         self.evidence_ = pd.Series(shares, name="probability")
         self._price = _PRICE * model.std_error
         if len(effect) > _RULE_ROWS:
@@ -151,7 +165,8 @@ class AdaptiveLearner(WeightedRuleLearner):
 
     def _find(self, allowed: Allowed, rewards: Rewards) -> BaseRule:
         curved = self.evidence_["smooth"] >= _WORTH_REFINING
-        rule = simplest_rule(allowed, rewards, self._price, curved, self.random_state)
+        rewards = replace(rewards, price=self._price)
+        rule = simplest_rule(allowed, rewards, curved, bool(self.steps), self.random_state)
         self.covariates_ = rule.used
         return rule
 
@@ -171,10 +186,10 @@ def _refinement(
     """
     if not model.plain.columns:
         return 0.0
-    smooth = {"smooth": 1.0}
-    rough, known = model.predict(people.covariates, smooth), np.zeros(len(study))
+    smooth, design = {"smooth": 1.0}, people.covariates.design()
+    rough, known = model.predict(design, smooth), np.zeros(len(study))
     if model.plain != study.trial.encoding:
-        rough -= model.through_levels(people.covariates, smooth)
-        known = model.through_levels(study.trial, smooth)[np.arange(len(study)), study.arm]
+        rough -= model.through_levels(design, smooth)
+        known = model.through_levels(study.trial.design(), smooth)[np.arange(len(study)), study.arm]
     others = people._replace(covariates=people.covariates.select(model.plain))
     return fit_smooth_effect(study, propensity, others, rng, known).effect - rough

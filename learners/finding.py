@@ -54,6 +54,11 @@ def can_hold_slopes(finder: AnyFinder) -> bool:
     return is_native(finder, "fit_rewards") and hasattr(finder, "label_options")
 
 
+def takes_steps(finder: AnyFinder) -> bool:
+    """Tell whether a finder can give points to a step, as to any yes/no covariate."""
+    return isinstance(finder, RampClassifier) and is_native(finder, "fit_rewards")
+
+
 def for_labels(finder: AnyFinder) -> AnyFinder:
     """Clone a finder to reproduce given arms, with its constraints but without its shrinkage."""
     plain: Any = clone(finder)

@@ -7,9 +7,12 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from sklearn.base import clone
 
 from itr_core.checks import Array, RandomState
+from itr_core.data.covariates import Encoding
 from itr_core.data.terms import distinct_values
+from itr_core.errors import ConstraintError, MalformedConstraintError
 from itr_core.estimators import fast_clone
 from itr_core.linalg import column_scales, weighted_gram
 from itr_core.solving.newton import solve_positive
@@ -18,34 +21,38 @@ from learners.finding import AnyFinder, can_hold_slopes, find_rule, is_constrain
 from learners.narrowing import fewest_covariates
 from learners.ramp.classifier import RampClassifier
 from learners.rules.base import BaseRule
-from learners.rules.finder import Rewards, least_price
+from learners.rules.finder import Rewards
 from learners.rules.linear import LinearRule
+from learners.stepwise import with_steps
 from learners.tree.cuts import roundest
 
 _EXPLAINED = 1e-9  # The share of the guide's variance below which a covariate adds nothing.
 _CHANCE = 4.0  # The least F ratio, over the rows, of a covariate that explains the guide.
 # The prior has already shrunk a plain effect's slopes, so the whole price would drop many small,
 # real ones. A first rule has a noisy slope in every covariate, which the price alone must remove.
-_PLAIN = 0.25
+_PLAIN = 0.15
 
 
 def simplest_rule(
-    allowed: Allowed, rewards: Rewards, price: float, curved: bool, random_state: RandomState
+    allowed: Allowed, rewards: Rewards, curved: bool, steps: bool, random_state: RandomState
 ) -> BaseRule:
-    """Choose covariates at ``price`` each, then fit the finder itself on those alone.
+    """Choose covariates, and any ``steps``, at the rewards' price each; fit the finder on those.
 
     The choice is guided by a regression of the rewards. That misjudges a ``curved`` effect, so
     there a first rule on every covariate is the guide. A rule that does not beat the best simple
     one gives way to it.
     """
     finder, sample = allowed.finder, rewards.covariates
-    rewards = replace(rewards, price=price)
     if getattr(finder, "prunes", False):
         return find_rule(finder, rewards, random_state)
     simple = allowed.best_simple(rewards)
     if is_constrained(finder):
         rewards = replace(rewards.within(allowed.may_have(sample)), prepared=allowed.prepared)
         rule = _constrained(finder, rewards, simple, random_state)
+        if steps and (terms := with_steps(rewards, rewards.price * _PLAIN)):
+            rule = _constrained_steps(allowed, rewards, terms, rule or simple, random_state)
+    elif steps and (terms := with_steps(rewards, rewards.price * _PLAIN)):
+        rule = find_rule(finder, rewards.on(terms), random_state)
     else:
         rule = _unconstrained(finder, rewards, curved, random_state)
     if rule is None or rewards.total(rule.choose(sample)) <= rewards.total(simple.choose(sample)):
@@ -82,6 +89,34 @@ def _constrained(
     further = max(len(set(rule.used) - set(simple.used)), 1)
     earns = rewards.total(rule.choose(rewards.covariates)) - total > rewards.price * further
     return rule if earns else None
+
+
+def _constrained_steps(
+    allowed: Allowed, rewards: Rewards, terms: Encoding, plain: BaseRule, random_state: RandomState
+) -> BaseRule:
+    """Return a rule with the steps among some ``terms``, if it earns their price over a plain one.
+
+    It gives no one an arm that every plain rule must deny them.
+    """
+    sample, finder = rewards.covariates, cast(RampClassifier, allowed.finder)
+    encoding = sample.encoding.adding(terms.steps)
+    wider = replace(rewards.on(encoding), prepared=finder.prepare(encoding, rewards.arms))
+    start, trial = [*plain.needed.names, *terms.names], clone(finder)
+    try:
+        rule = fewest_covariates(trial, wider, list(dict.fromkeys(start)), random_state)
+    except MalformedConstraintError:
+        raise
+    except ConstraintError:  # No step meets them, as under ``coef["age"] == 1``; lines do.
+        return plain
+    gain = rewards.total(rule.choose(sample)) - rewards.total(plain.choose(sample))
+    obeys = all(
+        allowed.may_have(each)[np.arange(len(each)), rule.choose(each)].all()
+        for each, _ in allowed.study.everyone()
+    )
+    if not obeys or gain <= rewards.price * len(terms.steps):
+        return plain
+    vars(finder).update(vars(trial))  # The learner shows the fit that gave its rule.
+    return rule
 
 
 def _guided_by(first: BaseRule, rewards: Rewards) -> list[str]:
@@ -135,7 +170,7 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
     unexplained = total - fit(list(names))[0] if len(names) else 0.0
     chance = 0.0 if rewards.budget else _CHANCE * max(unexplained, 0.0) * (weight @ weight)
     order: list[str] = []
-    values, explained = [_value(rewards, np.tile(level, (len(design), 1)))], 0.0
+    values, explained = [rewards.ranked_by(np.tile(level, (len(design), 1)))], 0.0
     ceiling = rewards.values.max(axis=1).sum()
     while len(order) < len(names) and ceiling - price * (len(order) + 1) > max(values):
         fits = {name: fit([*order, name]) for name in names if name not in order}
@@ -144,23 +179,5 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
         if gains[best] <= _EXPLAINED * total:
             break
         order, explained = [*order, best], fits[best][0]
-        values.append(_value(rewards, level + design @ fits[best][1]) - price * len(order))
+        values.append(rewards.ranked_by(level + design @ fits[best][1]) - price * len(order))
     return order[: int(np.argmax(values))]
-
-
-def _value(rewards: Rewards, scores: Array) -> float:
-    """Return the value of treating the highest scores, at the best threshold within the budget."""
-    if scores.shape[1] > 2:
-        if (budget := rewards.budget) is not None:
-            scores = scores - budget.prices * least_price(
-                scores, replace(budget, weight=rewards.weight)
-            )
-        return rewards.total(scores.argmax(axis=1))
-    score = scores[:, 1] - scores[:, 0]
-    order = np.argsort(-score)
-    ends = np.r_[np.diff(score[order]) < -1e-9 * np.abs(score).max(), True]  # Ties go together.
-    if rewards.budget is not None:
-        ends &= np.cumsum(rewards.weight[order]) <= rewards.budget.share + 1e-12
-    return float(
-        rewards.values[:, 0].sum() + np.cumsum(rewards.benefit[order])[ends].max(initial=0)
-    )

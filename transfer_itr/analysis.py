@@ -34,9 +34,11 @@ from itr_core.errors import (
 )
 from learners.adaptive import AdaptiveLearner
 from learners.base import fit_learner
+from learners.finding import is_constrained, read_finder, takes_steps
 from learners.rules.base import BaseRule
 from learners.weighted import WeightedRuleLearner
-from transfer_itr.assessment import Finding, Request, assess, optional
+from transfer_itr.assessment import Finding, assess
+from transfer_itr.evidence import Request, optional
 from transfer_itr.result import Analysis
 
 RESAMPLES = 40  # Enough to put the mean agreement within a few points.
@@ -54,10 +56,11 @@ def recommend(
 ) -> Analysis:
     """Say whether to personalize or to give everyone one arm, and give the rule that does so.
 
-    It fits `AdaptiveLearner`, and values its rule on held-out rows. Unless that value is above
-    that of every simple policy that the constraints and any budget allow, the rule is set aside
-    for the best of those. The default weights take ``tolerance="per_term"`` where it is needed and
-    keeps half of the effective size.
+    It fits `AdaptiveLearner`, with steps unless there are constraints, and values its rule by
+    repeated cross-fitting. The rule is kept if it is expected to gain materially over every simple
+    policy that the constraints and any budget allow, and the held-out rows do not speak against it.
+    Otherwise it is set aside for the best of those. The default weights take
+    ``tolerance="per_term"`` where it is needed and keeps half of the effective size.
 
     Parameters
     ----------
@@ -70,7 +73,7 @@ def recommend(
         verdict does not depend on it.
     curve : bool, default True
         Under a budget, whether to run `budget_curve`, which takes most of the time. Without its
-        test, a faint gain over a lottery is not called promising.
+        test, a faint gain over a lottery is called promising only for `AdaptiveLearner`.
     random_state : int, default 0
     n_jobs : int, optional
 
@@ -91,6 +94,9 @@ def recommend(
         learner = clone(learner)
         if own and learner.weighting is None and not study.own_target:
             learner.set_params(weighting=relaxed_if_cheap(EntropyBalancing(), study))
+        if own and learner.steps is None:
+            finder = read_finder(learner.classifier, budgeted=False)
+            learner.set_params(steps=takes_steps(finder) and not is_constrained(finder))
         fitted = fit_learner(learner, study)
         weights = Weights.of(fitted.weighting_, study) if own else None
         finding = assess(fitted, study, Request(weights, random_state, n_jobs, curve=curve))

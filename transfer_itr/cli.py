@@ -221,6 +221,12 @@ def fit(
     rule: Annotated[
         RuleKind, _option(_RULE, "A sum of points, or a few nested questions.")
     ] = RuleKind.linear,
+    no_steps: Annotated[
+        bool,
+        typer.Option(
+            "--no-steps", help="No terms such as 'age > 70' in the sum.", rich_help_panel=_RULE
+        ),
+    ] = False,
     depth: Annotated[
         int | None, _option(_RULE, "The most questions that a tree asks. [default: 2]", "N", min=1)
     ] = None,

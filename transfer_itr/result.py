@@ -199,7 +199,7 @@ class Words:
 
         if not isinstance(rule, SavableRule):
             return rule
-        names = {worded(column).name for column in rule.encoding.columns}
+        names = set(rule.encoding.restated(worded).names)
         return rule.restated(worded) if len(names) == len(rule.encoding.columns) else rule
 
     def steps(self) -> list[str]:

@@ -24,7 +24,13 @@ def results_bytes(analysis: Analysis) -> bytes:
         "format": FORMAT,
         "version": VERSION,
         "toolkit_version": version("transfer-itr"),
-        "verdict": {"kind": verdict.kind, "text": verdict.text, "best_arm": verdict.arm},
+        "verdict": {
+            "kind": verdict.kind,
+            "text": verdict.text,
+            "best_arm": verdict.arm,
+            "near": verdict.near,
+            "expected_gain": verdict.expected_gain,
+        },
         "goal": {
             "measure": study.measured.words,
             "lower_is_better": study.goal.lower_is_better,

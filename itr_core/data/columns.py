@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,37 @@ MAX_LEVELS = 200
 MISSING_LEVEL = "(missing)"
 _MISSING = FILL_OR_DROP + " A Study with missing='fill' fills them in, and so does its rule."
 _NUMBER = (Real, Decimal, np.bool_)
+
+
+class Step(NamedTuple):
+    """What makes a column 1 where a number, its ``source``, is above a ``cut``.
+
+    The cut is on the source's scale after any transform. So are its ``ends``, which only a
+    constraint needs.
+    """
+
+    source: Column
+    cut: float
+    ends: tuple[float, float] = (0.0, 1.0)
+
+    @classmethod
+    def above(cls, source: Column, raw: float) -> Step:
+        """Make the step from a cut in the user's own units."""
+        if source.levels or source.flags:
+            raise ValueError(f"{source.name!r} is not a number, so it can have no step.")
+        if source.log1p and raw <= -1:
+            raise ValueError(f"A step in {source.name!r} must lie above -1, as log1p needs.")
+        return cls(source, float(np.log1p(raw) if source.log1p else raw))
+
+    @property
+    def raw(self) -> float:
+        """The cut in the user's own units."""
+        return float(f"{np.expm1(self.cut):.13g}") if self.source.log1p else self.cut
+
+    def column(self) -> Column:
+        """Return the column, which has a name such as ``age > 70``."""
+        cut = np.format_float_positional(self.raw + 0.0, trim="-")
+        return Column(f"{self.source.name} > {cut}", binary=True, step=self)
 
 
 @dataclass(frozen=True)
@@ -39,6 +70,8 @@ class Column:
         What stands in for a missing value, after any transform; ``None`` refuses one.
     flags : str or None
         For a column that is 1 where another is missing, that other's name.
+    step : Step or None
+        For a column that is 1 where another is above a cut, that other and the cut.
     """
 
     name: str
@@ -48,6 +81,12 @@ class Column:
     codes: tuple[tuple[str, str], ...] = ()
     fill: float | str | None = field(default=None, compare=False)
     flags: str | None = None
+    step: Step | None = None
+
+    @property
+    def origin(self) -> str:
+        """The name of the table's column that it is read from."""
+        return self.step.source.name if self.step else self.flags or self.name
 
     @property
     def features(self) -> dict[str, int | None]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias, Union
 
 import numpy as np
@@ -38,21 +39,42 @@ class Encoding:
     @property
     def sources(self) -> list[str]:
         """The names of the columns that a table must have."""
-        return list(dict.fromkeys(column.flags or column.name for column in self.columns))
+        return list(dict.fromkeys(column.origin for column in self.columns))
+
+    @property
+    def steps(self) -> tuple[Column, ...]:
+        """The columns that are steps in others."""
+        return tuple(column for column in self.columns if column.step)
+
+    def adding(self, columns: Iterable[Column]) -> Encoding:
+        """Append those of some columns that it lacks."""
+        return Encoding(tuple(dict.fromkeys([*self.columns, *columns])), self.named)
+
+    def restated(self, restate: Callable[[Column], Column]) -> Encoding:
+        """Rename or transform each column; a step follows its source."""
+        columns = (
+            c.step._replace(source=restate(c.step.source)).column() if c.step else restate(c)
+            for c in self.columns
+        )
+        return Encoding(tuple(columns), self.named)
 
     def only(self, names: Collection[str]) -> Encoding:
         """Keep just these columns."""
         return Encoding(tuple(c for c in self.columns if c.name in names), self.named)
 
+    @cached_property
+    def _owner_of(self) -> list[tuple[str, str]]:
+        return [(name, column.name) for column in self.columns for name in column.features]
+
     @property
     def features(self) -> list[str]:
         """The names of the design matrix's columns."""
-        return [name for column in self.columns for name in column.features]
+        return [name for name, _ in self._owner_of]
 
     @property
     def owners(self) -> Array:
         """The name of the column that each feature comes from."""
-        return np.array([column.name for column in self.columns for _ in column.features])
+        return np.array([owner for _, owner in self._owner_of])
 
     def select(self, names: Iterable[Any], argument: str) -> Encoding:
         """Keep the columns that a user names or numbers, with their missingness indicators."""
@@ -73,7 +95,9 @@ class Encoding:
     def read(self, X: Table, role: str, layout: list[str] | None = None) -> Sample:
         """Encode a table. ``layout`` gives an array's columns, if they are more than these."""
         if isinstance(X, Sample):
-            if set(self.columns) <= set(X.encoding.columns) and self.named == X.encoding.named:
+            held = set(X.encoding.columns)
+            known = all(c in held or (c.step and c.step.source in held) for c in self.columns)
+            if known and self.named == X.encoding.named:
                 return X.select(self)
             X = X.for_user()
         table: Any = X if X is None else in_memory(X, role)
@@ -121,14 +145,16 @@ class Sample:
         return len(next(iter(self.values.values()))) if self.values else self.size
 
     def select(self, encoding: Encoding) -> Sample:
-        """Keep the columns of a narrower encoding, filled as that one says."""
-        values = {name: self.values[name] for name in encoding.names}
-        for column in encoding.columns if self.gaps else ():
-            if column.name in self.gaps and isinstance(column.fill, float):
-                values[column.name] = np.where(
-                    self.gaps[column.name], column.fill, values[column.name]
-                )
+        """Keep the columns of another encoding, filled as that one says, and with its steps."""
+        values = {column.name: self._values_of(column) for column in encoding.columns}
         return Sample(encoding, values, self.index, self.gaps, len(self))
+
+    def _values_of(self, column: Column) -> Array:
+        if column.step and column not in self.encoding.columns:
+            return 1.0 * (self._values_of(column.step.source) > column.step.cut)
+        if column.name in self.gaps and isinstance(column.fill, float):
+            return np.where(self.gaps[column.name], column.fill, self.values[column.name])
+        return self.values[column.name]
 
     def refilled(self) -> Sample:
         """Learn the numbers that fill the gaps again, from these rows alone."""
@@ -219,6 +245,9 @@ def _encode(encoding: Encoding, raw: dict[str, Any], index: pd.Index | None, rol
     values, gaps = {}, {}
     for column in encoding.columns:
         name = column.name
+        if step := column.step:
+            values[name] = 1.0 * (encode_column(step.source, raw[column.origin], role) > step.cut)
+            continue
         if column.flags:  # A table that the toolkit has filled brings its own indicator.
             values[name] = np.maximum(
                 np.asarray(pd.isna(raw[column.flags]), float), raw.get(name, 0)

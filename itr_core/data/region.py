@@ -56,7 +56,7 @@ class Region:
 
     def restated(self, restate: Callable[[Column], Column]) -> Region:
         """Return the same region for tables whose columns are named or transformed otherwise."""
-        encoding = Encoding(tuple(map(restate, self.encoding.columns)), self.encoding.named)
+        encoding = self.encoding.restated(restate)
         names = dict(zip(self.encoding.names, encoding.names, strict=True))
         return replace(
             self, encoding=encoding, bounds={names[k]: v for k, v in self.bounds.items()}

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from itr_core.checks import Array
 
@@ -123,9 +124,9 @@ def _solve_each(inner: Array, score: Array) -> tuple[Array, Array]:
     size, count = score.shape
     inner[np.arange(size), np.arange(size)] += 1
     if count < size:
-        stacked = inner.transpose(2, 0, 1)
-        solved = np.linalg.solve(stacked, score.T[:, :, None])[:, :, 0].T
-        return solved, np.linalg.slogdet(stacked)[1]
+        found = [dgesv(inner[:, :, k], score[:, k]) for k in range(count)]
+        sizes = [np.log(np.abs(factor.diagonal())).sum() for factor, *_ in found]
+        return np.array([each[2] for each in found]).T.reshape(size, count), np.array(sizes)
     # For thousands of tiny systems, eliminating in all at once beats a LAPACK call for each.
     solved = score.copy()
     for k in range(size - 1):

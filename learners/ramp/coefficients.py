@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any
+
+import numpy as np
 
 from itr_core.data.arms import arm_positions
 from itr_core.data.covariates import Encoding
 from itr_core.errors import MalformedConstraintError, suggestion
+from itr_core.solving.constraints import Labelled, build_constraints
 
 
 class Coefficients(Mapping[Any, Any]):
@@ -56,3 +60,36 @@ class Coefficients(Mapping[Any, Any]):
 
     def __len__(self) -> int:
         return len(self._each)
+
+
+def constraints_on(
+    functions: Sequence[Callable[..., Any]],
+    encoding: Encoding,
+    arms: Sequence[object],
+    intercept: Any,
+    slopes: Any,
+) -> Labelled:
+    """Build a user's constraints on a rule, and on each other way to read its steps."""
+    built: Labelled = []
+    for reading in _readings(encoding, intercept, slopes):
+        coef = Coefficients(encoding, arms, *reading)
+        built += build_constraints(functions, (coef,), coef.spellings())
+    return built
+
+
+def _readings(encoding: Encoding, intercept: Any, slopes: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield the rule, and the rules without steps by which a step could get around a constraint.
+
+    Between its cuts a rule is linear, with some steps' points in the intercept; a bar on some
+    people must hold in each such piece. A step also acts as a slope does, so a limit on its
+    covariate's slope must hold for the line that gains the same points over the covariate's range.
+    """
+    features = encoding.features
+    places = [features.index(column.name) for column in encoding.steps]
+    for taken in product((False, True), repeat=len(places)):
+        yield sum((slopes[j] for j, on in zip(places, taken, strict=True) if on), intercept), slopes
+    for j, step in zip(places, (c.step for c in encoding.columns if c.step), strict=True):
+        source, (low, high) = features.index(*step.source.features), step.ends
+        swap = np.eye(len(features))
+        swap[source] = swap[j] / (high - low)
+        yield intercept + low * (slopes[source] - slopes[j] / (high - low)), swap @ slopes

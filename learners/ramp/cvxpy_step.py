@@ -12,13 +12,12 @@ from itr_core.errors import SolverFailedError
 from itr_core.solving.constraints import (
     SLACK,
     Labelled,
-    build_constraints,
     check_can_be_met,
     verify_constraints,
 )
 from itr_core.solving.solvers import Program, RejectedAnswerError, Solver, is_feasible
 from learners.ramp.base import Problem
-from learners.ramp.coefficients import Coefficients
+from learners.ramp.coefficients import constraints_on
 from learners.ramp.smooth_steps import Step
 
 if TYPE_CHECKING:
@@ -47,8 +46,12 @@ class Feasible:
         self.pinned = [self.theta[fixed] == 0] if len(fixed) else []
         self.labelled: Labelled = []
         if problem.constraints:
-            coef = Coefficients(problem.encoding, problem.arms, *problem.in_user_units(self.theta))
-            self.labelled = build_constraints(problem.constraints, (coef,), coef.spellings())
+            self.labelled = constraints_on(
+                problem.constraints,
+                problem.encoding,
+                problem.arms,
+                *problem.in_user_units(self.theta),
+            )
 
     @property
     def _own_variables(self) -> list[cp.Variable]:

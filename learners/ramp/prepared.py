@@ -10,9 +10,9 @@ import numpy as np
 from itr_core.checks import Array
 from itr_core.data.covariates import Encoding
 from itr_core.solving.compiled import CompiledSet
-from itr_core.solving.constraints import build_constraints, verify_constraints
+from itr_core.solving.constraints import verify_constraints
 from itr_core.solving.solvers import RejectedAnswerError
-from learners.ramp.coefficients import Coefficients
+from learners.ramp.coefficients import constraints_on
 
 
 class PreparedConstraints:
@@ -30,8 +30,7 @@ class PreparedConstraints:
         shape = len(encoding.features) + 1, len(arms) - 1
         self._point = cp.Variable(shape[0] * shape[1])
         table = self._point if len(arms) == 2 else self._point.reshape(shape, order="C")
-        coef = Coefficients(encoding, arms, table[0], table[1:])
-        self._labelled = build_constraints(functions, (coef,), coef.spellings())
+        self._labelled = constraints_on(functions, encoding, arms, table[0], table[1:])
         self._constraints = [constraint for _, constraint in self._labelled]
         found = {variable.id for each in self._constraints for variable in each.variables()}
         plain = found == {self._point.id}

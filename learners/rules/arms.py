@@ -53,6 +53,7 @@ class MultiArmRule(ScoreRule):
 
     def widened(self, encoding: Encoding) -> BaseRule:
         """Return the same rule, with slopes of 0 for each further covariate."""
+        encoding = encoding.adding(self.encoding.steps)
         slopes = self.coef.reindex(encoding.features, fill_value=0.0).to_numpy()
         return MultiArmRule(encoding, self.arms, self.intercept.to_numpy(), slopes)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itr_core.checks import Array, check_number
-from itr_core.data.columns import MAX_LEVELS, Column
+from itr_core.data.columns import MAX_LEVELS, Column, Step
 from itr_core.data.covariates import Encoding
 from itr_core.data.region import Region
 from itr_core.errors import listing
@@ -44,11 +44,11 @@ def numbers(value: Any, shape: tuple[int, ...], what: str) -> Array:
 def column_entries(
     encoding: Encoding, slopes: Array | None, ranges: Ranges
 ) -> list[dict[str, Any]]:
-    """Describe each column, with its slopes if the rule has any."""
+    """Describe each column, with its slopes and its steps if the rule has any."""
     by_name = {} if slopes is None else dict(zip(encoding.features, slopes.tolist(), strict=True))
     zero = None if slopes is None else (0 * slopes[0] + 0.0).tolist()
     entries = []
-    for column in encoding.columns:
+    for column in (column for column in encoding.columns if not column.step):
         entry: dict[str, Any] = {"name": column.name}
         if column.levels is None:
             entry |= {"type": "numeric", "transform": "log1p" if column.log1p else "none"}
@@ -60,6 +60,11 @@ def column_entries(
             entry |= {"type": "categorical", "levels": levels}
         entry |= {"binary": column.binary, "codes": dict(column.codes) or None, "fill": column.fill}
         entry |= {"is_missing": column.flags, "range": ranges.get(column.name)}
+        entry["steps"] = [
+            {"above": each.step.raw, "coefficient": by_name[each.name]}
+            for each in encoding.steps
+            if each.step and each.origin == column.name
+        ] or None
         entries.append({name: value for name, value in entry.items() if value is not None})
     return entries
 
@@ -76,9 +81,11 @@ class Columns(NamedTuple):
 def read_columns(entries: list[Any], named: bool, shape: tuple[int, ...] | None) -> Columns:
     """Check the entries. ``shape`` is that of one coefficient, or ``None`` if there are none."""
     columns, slopes, ranges, base = [], [], {}, np.zeros(shape or ())
+    steps: list[tuple[Column, Array]] = []
     for entry in entries:
         column = _column(entry)
         columns.append(column)
+        steps += [_step(each, column, shape) for each in take_field(entry, "steps", list, [])]
         if "range" in entry:
             low, high = numbers(entry["range"], (2,), f"the range of {column.name!r}")
             ranges[column.name] = float(low), float(high)
@@ -93,16 +100,27 @@ def read_columns(entries: list[Any], named: bool, shape: tuple[int, ...] | None)
         if len(own) == 2:  # Only the second level has a feature.
             own, base = [own[1] - own[0]], base + own[0]
         slopes += own
-    encoding = Encoding(tuple(columns), named)
+    encoding = Encoding((*columns, *(step for step, _ in steps)), named)
+    slopes += [points for _, points in steps]
     if not columns or any(len(set(n)) < len(n) for n in (encoding.names, encoding.features)):
         raise ValueError("it must list one or more covariates, each once.")
     return Columns(encoding, np.array(slopes), base, ranges)
 
 
+def _step(entry: Any, source: Column, shape: tuple[int, ...] | None) -> tuple[Column, Array]:
+    if shape is None:
+        raise ValueError(f"{source.name!r} has steps, which only a linear rule can use.")
+    cut = check_number(f"a step's cut in {source.name!r}", take_field(entry, "above"))
+    only_fields(entry, "above coefficient")
+    column = Step.above(source, cut).column()
+    what = f"the coefficient of {column.name!r}"
+    return column, numbers(take_field(entry, "coefficient"), shape, what)
+
+
 def _column(entry: Any) -> Column:
     name, kind = take_field(entry, "name", str), take_field(entry, "type", str)
     if kind == "numeric" and take_field(entry, "transform", str) in ("none", "log1p"):
-        only_fields(entry, "name type transform coefficient binary fill is_missing range")
+        only_fields(entry, "name type transform coefficient binary fill is_missing range steps")
         return Column(
             name,
             log1p=entry["transform"] == "log1p",

@@ -28,7 +28,10 @@ from learners.rules.entries import (
 from learners.rules.fingerprint import Fingerprint
 
 FORMAT = "transfer-itr rule"
-VERSION = 2  # Version 1 is the linear rule for two arms, without the fields that are optional here.
+# Version 1 is the linear rule for two arms, without the fields that are optional here. Version 3
+# adds steps. A rule that has none is saved as version 2, which earlier releases can read.
+VERSION = 2
+WITH_STEPS = 3
 MAX_BYTES = 5_000_000
 _FIELDS = "format version intercept covariates by_name array_columns goal training_digest"
 _LATER_FIELDS = "kind arms verdict tree region"
@@ -61,7 +64,7 @@ class SavableRule(BaseRule):
 
     def restated(self, restate: Callable[[Column], Column]) -> Self:
         """Return the same rule for tables whose columns are named or transformed otherwise."""
-        encoding = Encoding(tuple(map(restate, self.encoding.columns)), self.encoding.named)
+        encoding = self.encoding.restated(restate)
         names = dict(zip(self.encoding.names, encoding.names, strict=True))
         rule = self._with_encoding(encoding).inherit(self)
         rule.layout, rule.ranges = encoding.sources, {names[k]: v for k, v in self.ranges.items()}
@@ -84,7 +87,7 @@ class SavableRule(BaseRule):
         linear = found.tree is None
         document = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": WITH_STEPS if self.encoding.steps else VERSION,
             "kind": self.kind,
             "verdict": self.verdict,
             "arms": [_label(arm) for arm in self.arms],
@@ -131,10 +134,11 @@ def read_rule(path: str | PathLike[str], kinds: Sequence[type[SavableRule]]) -> 
         raise ValueError(f"{path} is not a saved rule: it is not valid JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a saved rule. Give the rule.json that a fit wrote.")
-    if (version := document.get("version")) not in (1, VERSION) or isinstance(version, bool):
+    version = document.get("version")
+    if version not in (1, VERSION, WITH_STEPS) or isinstance(version, bool):
         raise ValueError(
             f"{path} has format version {version!r}, and this release reads up to version "
-            f"{VERSION}. Upgrade transfer-itr."
+            f"{WITH_STEPS}. Upgrade transfer-itr."
         )
     kind = document.get("kind", "linear")
     if not (matches := [each for each in kinds if each.kind == kind]):
@@ -168,6 +172,8 @@ def _parse(document: dict[str, Any], kind: type[SavableRule]) -> SavableRule:
     )
     named = check_flag("by_name", take_field(document, "by_name"))
     columns = read_columns(take_field(document, "covariates", list), named, shape)
+    if columns.encoding.steps and document["version"] != WITH_STEPS:
+        raise ValueError(f"the field 'steps' belongs to format version {WITH_STEPS}.")
     if shape is None:
         found = Parameters(np.zeros(0), np.zeros(0), take_field(document, "tree", dict))
     else:

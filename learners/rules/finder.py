@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from itr_core.checks import Array, aligned, read_numbers
-from itr_core.data.covariates import Sample, Table, read_covariates
+from itr_core.data.covariates import Encoding, Sample, Table, read_covariates
 from itr_core.data.people import People
 from itr_core.frames import as_pandas
 from learners.rules.base import Rule
@@ -148,6 +148,23 @@ class Rewards:
         """Return the value of giving each row an arm."""
         return float(self.values[np.arange(len(arms)), arms].sum())
 
+    def charged(self, scores: Array) -> Array:
+        """Take from each arm's score the least charge on its price that keeps to any budget."""
+        if (budget := self.budget) is None:
+            return scores
+        return scores - budget.prices * least_price(scores, replace(budget, weight=self.weight))
+
+    def ranked_by(self, scores: Array) -> float:
+        """Return the value of treating the highest scores, at the best threshold in the budget."""
+        if scores.shape[1] > 2:
+            return self.total(self.charged(scores).argmax(axis=1))
+        score = scores[:, 1] - scores[:, 0]
+        order = np.argsort(-score)
+        ends = np.r_[np.diff(score[order]) < -1e-9 * np.abs(score).max(), True]  # Ties go together.
+        if self.budget is not None:
+            ends &= np.cumsum(self.weight[order]) <= self.budget.share + 1e-12
+        return float(self.values[:, 0].sum() + np.cumsum(self.benefit[order])[ends].max(initial=0))
+
     def merged(self) -> Rewards:
         """Sum the rows whose covariates are the same. Every rule keeps its value."""
         pattern = self.covariates.patterns()
@@ -173,7 +190,11 @@ class Rewards:
 
     def select(self, names: Sequence[str]) -> Rewards:
         """Keep some of the covariates."""
-        encoding, budget = self.covariates.encoding.only(names), self.budget
+        return self.on(self.covariates.encoding.only(names))
+
+    def on(self, encoding: Encoding) -> Rewards:
+        """Give the rule these columns, which may be steps in the covariates."""
+        budget = self.budget
         if budget is not None:
             budget = replace(budget, target=budget.target.select(encoding))
         target = self.target and self.target._replace(

@@ -28,8 +28,9 @@ class Fingerprint:
         keys = np.zeros(len(outcome), dtype=np.uint64)
         # A filled number differs from fold to fold, so it counts as 0.
         columns = (
-            np.where(sample.gaps.get(name, False), 0, sample.values[name])
-            for name in sample.encoding.names
+            np.where(sample.gaps.get(column.name, False), 0, sample.values[column.name])
+            for column in sample.encoding.columns
+            if not column.step
         )
         for values in [outcome, *columns]:
             with np.errstate(over="ignore"):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from itr_core.checks import Array, check_number
-from itr_core.data.columns import Column, label
+from itr_core.data.columns import Column, Step, label
 from itr_core.data.covariates import Encoding, Sample
 from itr_core.errors import listing
 from learners.rules.base import BaseRule
@@ -32,6 +32,9 @@ class LinearRule(ScoreRule):
         level that ``coef`` omits has a slope of 0.
     log1p : sequence of str, optional
         Columns that enter as ``log(1 + x)``. Their slopes are named ``"log1p(income)"``.
+    steps : mapping, optional
+        The cuts above which a number adds points. ``{"age": [70]}`` reads the slope
+        ``"age > 70"`` as such a step.
 
     Attributes
     ----------
@@ -56,6 +59,7 @@ class LinearRule(ScoreRule):
         *,
         levels: Mapping[str, Iterable[Any]] | None = None,
         log1p: Iterable[str] = (),
+        steps: Mapping[str, Iterable[float]] | None = None,
     ):
         named = isinstance(coef, Mapping | pd.Series)
         pairs = coef.items() if named else ((f"x{j}", v) for j, v in enumerate(coef))  # type: ignore[union-attr]
@@ -63,7 +67,8 @@ class LinearRule(ScoreRule):
         if not slopes:
             raise ValueError("coef is empty. For a constant rule, give one covariate a slope of 0.")
         self.intercept = check_number("intercept", intercept)
-        columns = _columns(slopes, levels or {}, [log1p] if isinstance(log1p, str) else log1p)
+        logged = [log1p] if isinstance(log1p, str) else list(log1p)
+        columns = _columns(slopes, levels or {}, logged, steps or {})
         for column in columns:
             if column.levels and len(column.levels) == 2:  # Only the second level has a feature.
                 first, second = (f"{column.name}[{level}]" for level in column.levels)
@@ -103,6 +108,7 @@ class LinearRule(ScoreRule):
 
     def widened(self, encoding: Encoding) -> BaseRule:
         """Return the same rule, with a slope of 0 for each further covariate."""
+        encoding = encoding.adding(self.encoding.steps)
         if not set(self.encoding.columns) <= set(encoding.columns):
             return self
         slopes = self.coef.reindex(encoding.features, fill_value=0.0).to_numpy()
@@ -140,14 +146,21 @@ class LinearRule(ScoreRule):
         if not self.used:
             return "treat everyone" if self.intercept > 0 else "treat no one"
         start, coef = self.card().points
+        coef = coef.rename({step.name: f"({step.name})" for step in self.encoding.steps})
         terms = [f"{'-' if v < 0 else '+'} {abs(v):.14g} * {k}" for k, v in coef[1].items() if v]
         return " ".join(["treat if", f"{start[1]:.14g}", *terms, "> 0"])
 
 
 def with_slopes(encoding: Encoding, slopes: Array) -> Encoding:
-    """Keep the columns for which some slope, a row per feature, is not zero."""
+    """Keep the columns for which some slope, a row per feature, is not zero.
+
+    A step keeps its source too, whose range and missing values are checked.
+    """
     owners = encoding.owners
-    return encoding.only(set(owners[slopes.reshape(len(owners), -1).any(axis=1)]))
+    kept = encoding.only(set(owners[slopes.reshape(len(owners), -1).any(axis=1)]))
+    return (
+        encoding.only({*kept.names, *(step.origin for step in kept.steps)}) if kept.steps else kept
+    )
 
 
 def linear_scores(sample: Sample, encoding: Encoding, rule: Parameters) -> Array:
@@ -160,18 +173,28 @@ def linear_scores(sample: Sample, encoding: Encoding, rule: Parameters) -> Array
 
 
 def _columns(
-    slopes: Mapping[str, float], levels: Mapping[str, Iterable[Any]], log1p: Iterable[str]
+    slopes: Mapping[str, float],
+    levels: Mapping[str, Iterable[Any]],
+    log1p: Sequence[str],
+    steps: Mapping[str, Iterable[float]],
 ) -> tuple[Column, ...]:
     """Work out the columns from the slopes' names, in their order."""
     owners = {f"log1p({name})": Column(name, log1p=True) for name in log1p}
     for name, values in levels.items():
         column = Column(str(name), tuple(sorted({label(value) for value in values})))
         owners |= {f"{name}[{level}]": column for level in column.levels or ()}
-    columns = tuple(dict.fromkeys(owners.get(name, Column(name)) for name in slopes))
+    for name, cuts in steps.items():
+        for cut in np.ravel(cuts).tolist():  # type: ignore[arg-type]
+            source = Column(str(name), log1p=name in log1p)
+            column = Step.above(source, check_number(f"A step in {name!r}", cut)).column()
+            owners[column.name] = column
+    named = [owners.get(name, Column(name)) for name in slopes]
+    plain = (column.step.source if column.step else column for column in named)
+    columns = tuple(dict.fromkeys([*plain, *(column for column in named if column.step)]))
     if unused := [c.name for c in dict.fromkeys(owners.values()) if c not in columns]:
         raise ValueError(
             f"coef has no slope for {listing(unused)}. Name a level's slope like 'site[north]', "
-            "and a transformed column's like 'log1p(income)'."
+            "a transformed column's like 'log1p(income)', and a step's like 'age > 70'."
         )
     if len({column.name for column in columns}) < len(columns):
         raise ValueError("coef uses a column both as it is and encoded. Keep one of the two.")

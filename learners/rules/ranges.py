@@ -22,7 +22,7 @@ def coarse_ranges(sample: Sample) -> dict[str, tuple[float, float]]:
     """Return each number's range, rounded outwards so that it gives no one's value away."""
     ranges = {}
     for column in sample.encoding.columns:
-        if column.levels is None and not column.flags:
+        if column.levels is None and column.origin == column.name:
             low, high = (float(f(sample.values[column.name])) for f in (np.min, np.max))
             power = math.floor(math.log10((high - low) / 4 or abs(low) / 10 or 1))
             ends = math.floor(round(low / 10**power, 6)), math.ceil(round(high / 10**power, 6))

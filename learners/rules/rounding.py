@@ -59,7 +59,7 @@ def rounded_points(
 def _ends(encoding: Encoding, ranges: Ranges) -> Array | None:
     """Return each feature's least and greatest value, if they are known."""
     ends = [
-        (0.0, 1.0) if column.levels or column.flags else ranges.get(column.name)
+        (0.0, 1.0) if column.levels or column.origin != column.name else ranges.get(column.name)
         for column in encoding.columns
         for _ in column.features
     ]

@@ -51,6 +51,8 @@ class Card:
             return [f"Give everyone {arms[int(self.intercept.argmax())]}."]
         if len(columns) == 1:
             return [self._one_covariate(columns[0], arms), *fill_steps(columns)]
+        if self._only_steps:
+            return [self._between_steps(arms), *fill_steps(columns)]
         start, coef = self.points
         moves = [[step for c in columns for step in _points(c, coef[k])] for k in range(len(arms))]
         if len(arms) == 2:
@@ -66,15 +68,35 @@ class Card:
     def follow(self, sample: Sample) -> Array:
         """Return the arm that the printed steps give each row; -1 where they leave it in doubt."""
         design, columns = sample.select(self.encoding).design(), self.encoding.columns
-        if len(columns) > 1:
+        if len(columns) > 1 and not self._only_steps:
             start, coef = self.points
             totals = start + design @ coef.to_numpy()
             return np.round(totals, min(self.digits + 5, MOST_DIGITS)).argmax(axis=1)
-        if not columns or columns[0].levels or columns[0].binary:
+        if len(columns) != 1 or columns[0].levels or columns[0].binary:
             return np.argmax(self.intercept + design @ self.slopes, axis=1)
         (cuts, given), values = self._stretches(columns[0]), _raw(columns[0], design[:, 0])
         on_a_cut = 0 if len(self.intercept) == 2 else -1
         return np.where(np.isin(values, cuts), on_a_cut, given[np.searchsorted(cuts, values)])
+
+    @property
+    def _only_steps(self) -> bool:
+        """Whether the rule reads one number, and only through steps."""
+        encoding = self.encoding
+        alone = len(encoding.sources) == 1 and len(encoding.steps) == len(encoding.columns) - 1
+        return alone and not self.slopes[0].any()
+
+    def _between_steps(self, arms: Sequence[str]) -> str:
+        cuts = np.array([column.step.raw for column in self.encoding.columns if column.step])
+        lows = np.r_[-np.inf, np.sort(cuts)]
+        given = np.argmax(self.intercept + (lows[:, None] >= cuts) @ self.slopes[1:], axis=1)
+        starts = np.flatnonzero(np.diff(given, prepend=-1))
+        spans: dict[int, list[str]] = {}
+        for arm, (low, high) in zip(given[starts], pairwise([*lows[starts], np.inf]), strict=True):
+            ends = [("above", low), ("at most", high)]
+            words = [f"{side} {_exact(end)}" for side, end in ends if np.isfinite(end)]
+            spans.setdefault(arm, []).append(" and ".join(words))
+        cases = [(arm, ", or ".join(spans[arm])) for arm in sorted(spans, reverse=True)]
+        return _sentence(self.encoding.sources[0], cases, arms)
 
     def _stretches(self, column: Column) -> tuple[Array, Array]:
         """Return the printed cuts on a rule's one number, and the arm in each stretch."""
@@ -98,7 +120,6 @@ class Card:
         return np.array(ends), given[np.r_[changes, -1]]
 
     def _one_covariate(self, column: Column, arms: Sequence[str]) -> str:
-        name = column.flags or column.name
         if column.levels or column.binary:
             coef = pd.DataFrame(self.slopes, self.encoding.features)
             points = pd.DataFrame([_level_points(column, coef[k]) for k in coef]).T + self.intercept
@@ -115,10 +136,15 @@ class Card:
                 f"above {ends[-1]}",
             ]
             cases = sorted(zip(given, spans, strict=True), reverse=True)
-        if len(cases) == 1:
-            return f"Give everyone {arms[cases[0][0]]}."
-        clauses = ", ".join(f"{arms[k]} if {name} is {condition}" for k, condition in cases[:-1])
-        return f"Give {clauses}, and otherwise {arms[cases[-1][0]]}."
+        return _sentence(column.origin, cases, arms)
+
+
+def _sentence(name: str, cases: Sequence[tuple[int, str]], arms: Sequence[str]) -> str:
+    """Give each arm where a covariate meets its condition; the last needs none."""
+    if len(cases) == 1:
+        return f"Give everyone {arms[cases[0][0]]}."
+    clauses = ", ".join(f"{arms[k]} if {name} is {condition}" for k, condition in cases[:-1])
+    return f"Give {clauses}, and otherwise {arms[cases[-1][0]]}."
 
 
 def _exact(value: float) -> str:
@@ -161,16 +187,16 @@ def _points(column: Column, coef: pd.Series) -> list[str]:
     def move(points: float) -> str:
         return f"{'Add' if points > 0 else 'Subtract'} {_exact(abs(points))}"
 
+    if column.step:
+        added, cut = coef[column.name], _exact(column.step.raw)
+        return [f"{move(added)} if {column.origin} is above {cut}."] if added else []
     if column.levels or column.binary:
         every = _level_points(column, coef)
         points = {level: value for level, value in every.items() if value}
         if len(points) > _LISTED_LEVELS:
             table = "; ".join(f"{level}: {_exact(value)}" for level, value in every.items())
             return [f"Add the points for {column.name} ({table})."]
-        return [
-            f"{move(value)} if {column.flags or column.name} is {level}."
-            for level, value in points.items()
-        ]
+        return [f"{move(value)} if {column.origin} is {level}." for level, value in points.items()]
     slope = coef[next(iter(column.features))]
     value = f"ln(1 + {column.name})" if column.log1p else column.name
     if not slope:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from itr_core.checks import Array
 
@@ -27,20 +26,22 @@ class Kernel:
 
     def __call__(self, Z: Array) -> Array:
         """Return the features of some rows."""
-        closeness = cdist(Z, self.centres, "sqeuclidean")
-        closeness /= -2 * self.width**2
+        middle = self.centres.mean(axis=0)  # From here, the squares lose no digits.
+        points, centres = (Z - middle) / self.width, (self.centres - middle) / self.width
+        closeness = points @ centres.T
+        closeness -= np.einsum("ij,ij->i", points, points)[:, None] / 2
+        closeness -= np.einsum("ij,ij->i", centres, centres) / 2
         return np.exp(closeness, out=closeness) @ self.transform
 
 
-_CENTRES = 60  # Rows that place the kernel.
+CENTRES = 60  # Rows that place the kernel.
 _WIDTH = 0.9  # Per square root of the dimension: about the distance between two people.
 
 
 class Curves:
-    """A kernel placed on some standardized points, with features whose variances sum to 1."""
+    """A kernel on some standardized points, over which its features' variances sum to 1."""
 
-    def __init__(self, points: Array, dimension: int, count: int, rng: np.random.Generator):
-        centres = points[rng.choice(len(points), min(_CENTRES, len(points)), replace=False)]
+    def __init__(self, points: Array, centres: Array, dimension: int, count: int):
         self._kernel = Kernel.build(centres, _WIDTH * np.sqrt(dimension), count)
         features = self._kernel(points)
         self._center = features.mean(axis=0)

@@ -11,7 +11,7 @@ from itr_core.checks import Array
 from itr_core.data.people import People
 from itr_core.data.study import Study
 from itr_core.linalg import column_scales
-from learners.scores.kernel import Curves
+from learners.scores.kernel import CENTRES, Curves
 from learners.scores.ridge import FREE, Slopes, arm_codes, counted, fit_ridge
 
 _UNEVEN = 0.25  # An effective size below this share of the trial.
@@ -57,7 +57,8 @@ class PooledRidge:
                 .design()
             )
             self._extent = column_scales(both)
-            self._curves = Curves(both / self._extent, both.shape[1], _CURVES, rng)
+            points, centres = both / self._extent, rng.choice(len(both), CENTRES, replace=False)
+            self._curves = Curves(points, points[centres], both.shape[1], _CURVES)
         design, arm, y = design[rows], study.arm[rows], study.outcome[rows]
         logistic = study.measured.is_risk
         self._center, self._unit = (

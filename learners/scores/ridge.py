@@ -87,6 +87,12 @@ def counted(weight: Array) -> Array:
     return weight * (weight.sum() / (weight @ weight))
 
 
+def level_groups(encoding: Encoding) -> Array:
+    """Number each feature's covariate from 1 if that has many levels; the others are 0."""
+    sizes = np.array([len(column.features) for column in encoding.columns])
+    return np.repeat(np.cumsum(sizes >= _OWN_GROUP) * (sizes >= _OWN_GROUP), sizes)
+
+
 @dataclass(frozen=True)
 class Slopes:
     """The covariates, centred and scaled, in groups whose slopes are alike in size.
@@ -101,8 +107,7 @@ class Slopes:
     @classmethod
     def of(cls, design: Array, encoding: Encoding) -> Slopes:
         """Measure a design matrix."""
-        sizes = np.array([len(column.features) for column in encoding.columns])
-        group = np.repeat(np.cumsum(sizes >= _OWN_GROUP) * (sizes >= _OWN_GROUP), sizes)
+        group = level_groups(encoding)
         return cls(design.mean(axis=0), np.where(group > 0, 1.0, column_scales(design)), group)
 
     def __call__(self, design: Array) -> Array:

@@ -47,7 +47,9 @@ def run_method(options: FitOptions, study: Study) -> Analysis:
         weighting = None if study.own_target else _entropy(options)
         if weighting is not None and options.tolerance is None:
             weighting = relaxed_if_cheap(weighting, study)
-        return recommend(study, learner=AdaptiveLearner(weighting, **_settings(options)), **common)
+        steps = False if options.no_steps else None
+        learner = AdaptiveLearner(weighting, steps=steps, **_settings(options))
+        return recommend(study, learner=learner, **common)
     scoring = None if study.own_target else _entropy(replace(options, tolerance=None))
     learners = _learners(options, study)
     return analyze(learners, study, n_splits=options.splits, weighting=scoring, **common)
@@ -101,6 +103,10 @@ def check_flags(options: FitOptions) -> None:
     for flag in ("depth", "bins", "min_share"):
         if getattr(options, flag) is not None and options.rule != RuleKind.tree:
             raise ValueError(option(flag) + " is for a tree. Add --rule tree.")
+    if options.no_steps and (method != Method.auto or options.rule == RuleKind.tree):
+        raise ValueError(
+            "--no-steps is for the linear rule of --method auto; others have no steps."
+        )
     if options.resamples == 1:
         raise ValueError("--resamples must be 0, or 2 or more.")
     _entropy(options)

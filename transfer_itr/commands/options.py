@@ -85,6 +85,7 @@ class FitOptions:
     min_share: float | None = None
     covered: bool = False
     target_outcome: str | None = None
+    no_steps: bool = False
 
     def command(self) -> str:
         """Return the command line that repeats this run."""

@@ -1,0 +1,72 @@
+"""What a learner's own model expects of a rule. It chooses the rule, and proves nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from evaluation.policy import Policy
+from evaluation.scoring import Scorer
+from itr_core.checks import Array
+from itr_core.linalg import weighted_covariance
+from learners.adaptive import AdaptiveLearner
+
+_FOLLOWS_RISK = 0.85  # The correlation of benefit with risk from which risk carries a rule.
+# The arms' mean outcome holds part of the effect itself. It counts as a risk only if the control's
+# own outcome rises with it at least this steeply.
+_IN_CONTROL = 0.4
+
+
+class RiskGradient(NamedTuple):
+    """Those at ``higher`` risk, or else at lower, gain more from an ``arm`` against an ``other``."""
+
+    higher: bool
+    arm: int
+    other: int
+
+
+class Expectation(NamedTuple):
+    """Posterior mean outcomes under each arm, on the rows that a ``scorer`` averages over."""
+
+    outcomes: Array
+    scorer: Scorer
+
+    @classmethod
+    def of(cls, learner: object, scorer: Scorer) -> Expectation | None:
+        """Return a fitted learner's expectation, if it has a posterior."""
+        if not isinstance(learner, AdaptiveLearner):
+            return None
+        control = learner.baseline_[:, None]
+        outcomes = control + np.c_[0 * control, learner.effect_]
+        return cls(outcomes[~np.isnan(learner.baseline_)], scorer)
+
+    def gain(self, policy: Policy, rivals: Sequence[Policy]) -> float:
+        """Return a policy's expected gain, net of cost, over the best of some others."""
+        utility = self.scorer.study.utility(self.outcomes)
+        own, *others = (self.scorer.mean_under(each, utility) for each in (policy, *rivals))
+        return own - max(others)
+
+    def risk_gradient(self, shares: Array) -> RiskGradient | None:
+        """Tell whether risk decides between the two arms that a rule gives most.
+
+        A person's risk is the mean of their outcomes under the arms; higher is worse.
+        """
+        other, arm = sorted(np.argsort(-shares, kind="stable")[:2].tolist())
+        bad = -self.scorer.study.goal.sign * self.outcomes
+        table = np.c_[bad.mean(axis=1), bad[:, other] - bad[:, arm], bad[:, 0]]
+        weight = self.scorer.averaged_over.weight
+        moments = weighted_covariance(table, weight, weight @ table)
+        risk, benefit, control = moments[0]
+        follows = benefit**2 > _FOLLOWS_RISK**2 * risk * moments[1, 1]
+        if not (follows and control > _IN_CONTROL * risk):
+            return None
+        return RiskGradient(bool(benefit > 0), arm, other)
+
+
+def resolution(scorer: Scorer) -> float:
+    """Return the standard error of a difference between two arms: how finely the trial can see."""
+    pairs = combinations(scorer.arms, 2)
+    return float(np.mean([(one - other).spread.std_error for one, other in pairs]))

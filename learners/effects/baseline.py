@@ -1,0 +1,117 @@
+"""The outcome apart from how the effect varies, and the risk score that it gives."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from itr_core.checks import Array
+from itr_core.data.covariates import Encoding
+from itr_core.linalg import weighted_gram
+from learners.scores.ridge import FREE, Slopes, arm_codes, fit_ridge
+
+_PRODUCTS, _STRATA = 10**6, 10**6 + 1  # Their groups of features, apart from any covariate's.
+_LEAST_FREEDOM = 0.05  # A row that fits itself would otherwise move its score without bound.
+
+
+class Rows(NamedTuple):
+    """The trial, with the outcome standardized and the weights counting observations.
+
+    ``cluster`` numbers any clusters from 0, and ``strata`` has a column for each stratum.
+    """
+
+    design: Array
+    curves: Array
+    arm: Array
+    y: Array
+    weight: Array
+    cluster: Array | None
+    strata: Array
+
+
+class Baseline:
+    """A ridge ``fit`` on the ``features``: the arms' ``codes``, 1, the covariates' and the strata.
+
+    The covariates' are lines, curves and any ``products``. The risk score is what those predict, so
+    neither arm nor stratum is in it. ``information`` is each row's.
+    """
+
+    def __init__(self, rows: Rows, encoding: Encoding, logistic: bool, products: Array):
+        self._rows, self.slopes = rows, Slopes.of(rows.design, encoding)
+        self.codes = arm_codes(np.bincount(rows.arm, rows.weight) / rows.weight.sum())
+        covariates = np.hstack([self.slopes(rows.design), rows.curves, products])
+        self.features = np.hstack(
+            [self.codes[rows.arm], np.ones((len(rows.y), 1)), covariates, rows.strata]
+        )
+        groups = (
+            [FREE] * len(self.codes),
+            self.slopes.group + 1,
+            [0] * rows.curves.shape[1],
+            [_PRODUCTS] * products.shape[1],
+            [_STRATA] * rows.strata.shape[1],
+        )
+        self.fit = fit_ridge(self.features, rows.y, rows.weight, np.concatenate(groups), logistic)
+        self._part = slice(len(self.codes), len(self.codes) + covariates.shape[1])
+        linear = self.features @ self.fit.coef
+        self.residual, self.slope = rows.y - self.fit.mean(linear), self.fit.slope(linear)
+        self.weight = rows.weight / self.fit.noise
+        self.information = self.weight * self.slope
+
+    def beside(self, terms: Array) -> tuple[Array, Array]:
+        """Return the score and the information of further terms, with this fit integrated out."""
+        cross, own = (
+            (self.features.T * self.information) @ terms,
+            weighted_gram(terms, self.information),
+        )
+        return (self.weight * self.residual) @ terms, own - cross.T @ self.fit.covariance @ cross
+
+    def through_covariates(self, design: Array, others: Array, coef: Array) -> Array:
+        """Return the covariates' part of the linear predictor, under some ``coef``.
+
+        ``others`` holds the rows' curves and products.
+        """
+        slopes, rest = np.split(coef[self._part], [design.shape[1]])
+        return (design - self.slopes.center) @ (slopes / self.slopes.scale) + others @ rest
+
+    def left_out_scores(self) -> Array:
+        """Return each trial row's risk score, from a fit without that row or its cluster.
+
+        A score that had seen a row's own outcome would seem to modify the effect wherever the arms
+        differ in size or in spread. Leaving out takes one Newton step, which is exact if the model
+        is linear.
+        """
+        features, fit, cluster = self.features, self.fit, self._rows.cluster
+        solved, root = features @ fit.covariance, np.sqrt(self.information)
+        error = self.weight * self.residual
+        if cluster is None:
+            leverage = root**2 * np.einsum("ij,ij->i", solved, features)
+            moves = solved * (error / np.maximum(1 - leverage, _LEAST_FREEDOM))[:, None]
+        else:
+            moves = _cluster_moves(features * root[:, None], solved, root, error, cluster)
+        part = self._part
+        return np.einsum("ij,ij->i", features[:, part], fit.coef[part] - moves[:, part])
+
+    def strengths(self) -> Array:
+        """Return the variance that each line adds to the risk score."""
+        lines = slice(self._part.start, self._part.start + len(self.slopes.group))
+        return self.features[:, lines].var(axis=0) * self.fit.coef[lines] ** 2
+
+
+def _cluster_moves(
+    scaled: Array, solved: Array, root: Array, error: Array, cluster: Array
+) -> Array:
+    """Return for each row how far its whole cluster has moved the coefficients."""
+    moves, sizes = np.empty_like(solved), np.bincount(cluster)
+    order = np.argsort(cluster, kind="stable")
+    for size in np.unique(sizes):  # Clusters of one size are solved together.
+        rows = order[sizes[cluster[order]] == size].reshape(-1, size)
+        own, gain = scaled[rows], (solved[rows] * root[rows, None]).transpose(0, 2, 1)
+        errors = (error[rows] / np.maximum(root[rows], 1e-150))[:, :, None]
+        # The same solution from the smaller of two systems: in the rows, or in the features.
+        if size <= scaled.shape[1]:
+            move = gain @ np.linalg.solve((1 + 1e-6) * np.eye(size) - own @ gain, errors)
+        else:
+            move = np.linalg.solve((1 + 1e-6) * np.eye(scaled.shape[1]) - gain @ own, gain @ errors)
+        moves[rows] = move.transpose(0, 2, 1)
+    return moves

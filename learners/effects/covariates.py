@@ -1,0 +1,81 @@
+"""The covariates on one scale across the trial and the target, and a smooth surface on them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from itr_core.checks import Array
+from itr_core.data.covariates import Encoding
+from itr_core.data.terms import distinct_values
+from itr_core.linalg import weighted_covariance
+from learners.scores.kernel import CENTRES, Curves
+
+_CURVES = 40  # Features that span the kernel.
+_PLACING_ROWS = 240  # Per sample; enough to centre and scale those features.
+
+
+class Covariates:
+    """Scales each feature to vary by about 1, given both samples' designs and the target's weights.
+
+    ``owner`` numbers each feature's covariate, and ``numeric`` marks those with over two values.
+    ``levels`` lists the features that are marked in ``many``, and ``lines`` the others, on which
+    `curves` spans a Gaussian kernel. Nothing here is random, or depends on the order of the rows.
+    """
+
+    def __init__(self, encoding: Encoding, trial: Array, target: Array, weight: Array, many: Array):
+        samples = (trial, np.full(len(trial), 1 / len(trial))), (target, weight)
+        sizes = [len(column.features) for column in encoding.columns]
+        self.owner = np.repeat(np.arange(len(sizes)), sizes)
+        self.levels, self.lines = np.flatnonzero(many), np.flatnonzero(~many)
+        self.numeric = np.array([len(distinct_values(values)) > 2 for values in trial.T])
+        means = [share @ design for design, share in samples]
+        self._center = (means[0] + means[1]) / 2
+        within = sum(weighted_covariance(*s, m) for s, m in zip(samples, means, strict=True)) / 2
+        gap = means[1] - means[0]
+        spread = np.sqrt(np.diagonal(within) + gap**2 / 4)
+        span = np.maximum(trial.max(axis=0), target.max(axis=0))
+        span -= np.minimum(trial.min(axis=0), target.min(axis=0))
+        spread[span == 0] = span[span == 0] = np.inf
+        # A feature with two values is coded -1 and 1, so that a rare one gets no larger a prior.
+        self._scale = np.where(self.numeric | (np.ptp(trial, axis=0) == 0), spread, span / 2)
+        self.shift = _shift(
+            gap / spread, within / np.outer(spread, spread), 1 / len(trial) + weight @ weight
+        )
+        placing = np.concatenate([self._from_the_centre_out(*sample) for sample in samples])
+        step = len(placing) // CENTRES
+        self._curves = Curves(placing, placing[step // 2 :: step], self.count(self.lines), _CURVES)
+        self.n_curves = self._curves.count
+
+    def _from_the_centre_out(self, design: Array, weight: Array) -> Array:
+        """Return points at even quantiles of the distance from the centre."""
+        squares = design - self._center
+        squares *= squares
+        scale = np.zeros(len(self._scale))
+        scale[self.lines] = self._scale[self.lines] ** -2
+        order = np.argsort(np.round(squares @ scale, 9), kind="stable")
+        # Just off the middle of each share, where rounding would choose between two rows.
+        marks = (np.arange(_PLACING_ROWS) + 0.4999) / _PLACING_ROWS
+        return self(design[order[np.searchsorted(np.cumsum(weight[order]), marks)]])[:, self.lines]
+
+    def count(self, features: Array) -> int:
+        """Count the covariates behind some features, as at least one."""
+        return len(set(self.owner[features].tolist())) or 1
+
+    def __call__(self, design: Array) -> Array:
+        """Return the rows as points on the common scale."""
+        return (design - self._center) / self._scale
+
+    def curves(self, points: Array) -> Array:
+        """Return the kernel's features, whose variances sum to 1."""
+        return self._curves(points[:, self.lines] if len(self.levels) else points)
+
+
+def _shift(gap: Array, within: Array, chance: float) -> float:
+    """Return the squared Mahalanobis distance between the means of the trial and the target.
+
+    With normal covariates, weighting to the target divides the effective size by its exponential.
+    What ``chance`` alone would give in each dimension is taken off.
+    """
+    values, vectors = np.linalg.eigh(within)
+    kept = values > 1e-8 * max(values[-1], 1e-8)
+    return max(float(np.sum((gap @ vectors[:, kept]) ** 2 / values[kept] - chance)), 0.0)
