@@ -11,10 +11,11 @@ import numpy as np
 
 from itr_core.checks import Array
 from itr_core.linalg import weighted_covariance
-from itr_core.solving.newton import newton_step, optimality_gap
+from itr_core.solving.newton import MANY_TERMS, newton_step, optimality_gap
 
 _PILOT_ROWS = 30_000
 _PRECISION = 1e-11
+_NEAR = 0.8  # A term within this share of its tolerance is unlikely to bind after one step.
 
 
 def tilt(logits: Array) -> tuple[Array, float]:
@@ -43,6 +44,7 @@ def solve_dual(
     # By weak duality, any feasible weights keep the dual objective above this.
     floor = log_base.min() - 1e-6
     previous, hessian = np.inf, np.empty(0)
+    working = np.ones(len(point), dtype=bool)
     for _ in range(300):
         gradient = weights @ gaps
         error = optimality_gap(gradient, point, l1).max()
@@ -51,13 +53,18 @@ def solve_dual(
         if smooth + l1 @ np.abs(point) < floor:
             return None
         # The Hessian costs the most, so it is kept for as long as it converges quickly.
-        if not hessian.size or error > min(previous / 30, 1e-3):
-            hessian = weighted_covariance(gaps, weights, gradient)
+        missed = (np.abs(gradient) > l1)[~working].any()
+        if not hessian.size or missed or error > min(previous / 30, 1e-3):
+            if len(point) >= MANY_TERMS:  # Most have slack, and can sit this step out.
+                working = (point != 0) | (np.abs(gradient) >= _NEAR * l1)
+            columns = gaps if working.all() else gaps[:, working]
+            hessian = weighted_covariance(columns, weights, gradient[working])
             # Damping keeps the step finite when terms are collinear or the weights collapse.
             damping = 1e-14 * hessian.diagonal() + 1e-4 * min(error, 1.0) ** 2 + 1e-18
             hessian = hessian + np.diag(damping)
         previous = error
-        step = newton_step(hessian, gradient, point, l1)
+        step = np.zeros_like(point)
+        step[working] = newton_step(hessian, gradient[working], point[working], l1[working])
         change = gaps @ step
         slope = gradient @ step + l1 @ (np.abs(point + step) - np.abs(point))
         rounding = 1e-14 * (1 + abs(smooth) + np.abs(point).max())

@@ -42,14 +42,21 @@ def shortfall(gaps: Array, tolerance: Array) -> Shortfall:
     if not len(limited):
         return Shortfall(0.0, prices)
     rows = np.arange(0, n, max(1, n // _WORKING_ROWS))
+    each = np.eye(len(limited))
+    sides = np.r_[each, -each]
     for _ in range(200):
-        block = gaps[np.ix_(rows, limited)].T
+        # The variables are w, the imbalance and t, so that the dense block enters only once.
+        block, size = gaps[np.ix_(rows, limited)].T, len(rows)
         result = linprog(
-            c=np.r_[np.zeros(len(rows)), 1.0],
-            A_ub=np.c_[np.r_[block, -block], -np.ones(2 * len(limited))],
+            c=np.r_[np.zeros(size + len(limited)), 1.0],
+            A_ub=np.c_[np.zeros((len(sides), size)), sides, -np.ones(len(sides))],
             b_ub=np.tile(tolerance[limited], 2),
-            A_eq=np.r_[np.ones(len(rows)), 0.0][None],
-            b_eq=[1.0],
+            A_eq=np.r_[
+                np.r_[np.ones(size), np.zeros(len(limited) + 1)][None],
+                np.c_[block, -each, np.zeros(len(limited))],
+            ],
+            b_eq=np.r_[1.0, np.zeros(len(limited))],
+            bounds=[(0, None)] * size + [(None, None)] * len(limited) + [(0, None)],
             options={
                 "presolve": False,
                 "time_limit": 120,

@@ -23,6 +23,7 @@ from itr_core.solving.constraints import (
     convex_scalar,
     verify_constraints,
 )
+from itr_core.solving.newton import MANY_TERMS
 from itr_core.solving.solvers import Program, RejectedAnswerError, Solver
 
 if TYPE_CHECKING:
@@ -159,15 +160,27 @@ class WeightProgram:
         return scale, w, simplex, labelled
 
     def _balance(
-        self, w: cp.Expression, tolerance: Array, scale: float = 1.0, extra: Any = None
+        self,
+        w: cp.Expression,
+        tolerance: Array,
+        scale: float = 1.0,
+        extra: Any = None,
+        sides: Array | None = None,
     ) -> tuple[list[cp.Constraint], Callable[[], Array]]:
-        """Return the balance constraints, and a function that reads their signed duals."""
+        """Return the balance constraints, and a function that reads their signed duals.
+
+        ``sides`` keeps only each term's upper limit (1), its lower limit (-1), or neither (0).
+        """
         exact = (tolerance == 0) & (extra is None)
         loose = np.isfinite(tolerance) & ~exact
-        parts = []
+        parts: list[tuple[Array, Any, cp.Constraint]] = []
         if exact.any():
             parts.append((exact, -1, scale * self.gaps.matrix[:, exact].T @ w == 0))
-        if loose.any():
+        if sides is not None:
+            if (held := loose & (sides != 0)).any():
+                imbalance = scale * (self.gaps.matrix[:, held] * sides[held]).T @ w
+                parts.append((held, -sides[held], imbalance <= scale * tolerance[held]))
+        elif loose.any():
             imbalance = scale * self.gaps.matrix[:, loose].T @ w
             bound = scale * tolerance[loose] + (0 if extra is None else extra)
             parts += [(loose, -1, imbalance <= bound), (loose, 1, -imbalance <= bound)]
@@ -184,9 +197,27 @@ class WeightProgram:
         return [constraint for _, _, constraint in parts], duals
 
     def _forms(self, tolerance: Array) -> Iterator[Program[tuple[Array, Array]]]:
-        return (self._pose(tolerance, power) for power in _SCALINGS)
+        if (sides := self._binding_sides(tolerance)) is not None:
+            yield from (self._pose(tolerance, power, sides) for power in _SCALINGS)
+        yield from (self._pose(tolerance, power) for power in _SCALINGS)
 
-    def _pose(self, tolerance: Array, power: float) -> Program[tuple[Array, Array]]:
+    def _binding_sides(self, tolerance: Array) -> Array | None:
+        """Screen a wide program: return the side on which each term can bind, or 0 for neither.
+
+        A cone solver's time grows with the square of the number of limits, and those with slack
+        do not move the optimum. Its answer is still verified against every limit.
+        """
+        wide = np.count_nonzero(tolerance) >= MANY_TERMS
+        if not (wide and self.has_dual and self.solver.name == "auto"):
+            return None
+        if (pilot := self.try_newton(tolerance)) is None:
+            return None
+        imbalance = pilot.weights @ self.gaps.matrix
+        return np.sign(imbalance) * (np.abs(imbalance) >= 0.99 * tolerance - SLACK)
+
+    def _pose(
+        self, tolerance: Array, power: float, sides: Array | None = None
+    ) -> Program[tuple[Array, Array]]:
         """Pose the program, with objective and constraints multiplied by ``n**power``."""
         import cvxpy as cp
 
@@ -198,7 +229,7 @@ class WeightProgram:
             objective = scale * convex_scalar(self.dispersion(w), "dispersion")
         else:
             objective = cp.sum_squares(cp.multiply(np.sqrt(scale / self.base), w - self.base))
-        balance, duals = self._balance(w, tolerance, scale)
+        balance, duals = self._balance(w, tolerance, scale, sides=sides)
         problem = cp.Problem(cp.Minimize(objective), simplex + balance + [c for _, c in labelled])
 
         def read() -> tuple[Array, Array]:

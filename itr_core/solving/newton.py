@@ -7,6 +7,10 @@ from scipy.linalg.lapack import dposv
 
 from itr_core.checks import Array
 
+# From this many coordinates on, arithmetic costs more than the calls that would save some of it.
+MANY_TERMS = 50
+_EXCHANGES = 12  # They settle in about five rounds, or else cycle.
+
 
 def solve_positive(matrix: Array, vector: Array) -> Array:
     """Solve a small positive definite system, with little call overhead."""
@@ -29,6 +33,8 @@ def newton_step(hessian: Array, gradient: Array, point: Array, l1: Array) -> Arr
     """
     if not l1.any():
         return solve_positive(hessian, -gradient)
+    if len(point) >= MANY_TERMS and (found := _exchanged(hessian, gradient, point, l1)) is not None:
+        return found
     step, sign = np.zeros_like(point), np.sign(point)
     free = (point != 0) | (l1 == 0)
     for _ in range(20 * len(point) + 20):
@@ -53,3 +59,25 @@ def newton_step(hessian: Array, gradient: Array, point: Array, l1: Array) -> Arr
             break
         free[k], sign[k] = True, -np.sign(slope[k])
     return step
+
+
+def _exchanged(hessian: Array, gradient: Array, point: Array, l1: Array) -> Array | None:
+    """Find the same step by freeing and zeroing many coordinates at once, if that settles.
+
+    This is the primal-dual active-set method, which needs far fewer factorizations but can cycle.
+    """
+    sign = np.sign(point)
+    free = (point != 0) | (l1 == 0)
+    for _ in range(_EXCHANGES):
+        step = np.where(free, 0, -point)
+        if free.any():
+            slope = gradient + hessian @ step + l1 * sign
+            step[free] = solve_positive(hessian[free][:, free], -slope[free])
+        slope = gradient + hessian @ step
+        leaving = free & (l1 > 0) & ((point + step) * sign < 0)
+        entering = ~free & (np.abs(slope) - l1 > 1e-13)
+        if not (leaving.any() or entering.any()):
+            return step
+        free ^= leaving | entering
+        sign[entering] = -np.sign(slope[entering])
+    return None
