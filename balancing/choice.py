@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from sklearn.base import clone
 
-from balancing.entropy import EntropyBalancing
+from balancing.entropy import EntropyBalancing, program_of
+from balancing.per_term import needs_relaxing
 from itr_core.data.samples import Samples
 from itr_core.errors import SolverWarning, warn
 from itr_core.estimators import fast_clone
@@ -31,8 +32,9 @@ def relaxed_if_cheap(weighting: EntropyBalancing, samples: Samples) -> EntropyBa
             )
         return found.value
 
-    relaxed = fitted("per_term")
-    if relaxed is None or isinstance(relaxed.tolerance_, float):
+    # A failure here recurs in the fit below, which reports it.
+    needed = attempt(lambda: needs_relaxing(program_of(weighting, samples)))
+    if not (needed.error or needed.value) or (relaxed := fitted("per_term")) is None:
         return weighting
     common = fitted("auto")
     if (

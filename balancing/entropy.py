@@ -271,6 +271,11 @@ class EntropyBalancing(BaseWeighting):
         return {"Tolerance": text, "Weights' solver": self.solver_, **super()._facts()}
 
 
+def program_of(weighting: EntropyBalancing, samples: Samples) -> WeightProgram:
+    """Return the program that a weighting would solve, for callers that need no fit."""
+    return weighting._program(samples, trial_gaps(samples, weighting._spec()))  # noqa: SLF001
+
+
 def _per_term(tolerance: Any, gaps: Gaps) -> Array:
     """Spread a number or a mapping over the terms."""
 
