@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -32,6 +33,11 @@ class Gaps:
     matrix: Array
     mean: Array
     scale: Array
+
+    def only(self, kept: Array) -> Gaps:
+        """Return the terms that a mask keeps."""
+        names, columns = list(compress(self.names, kept)), list(compress(self.columns, kept))
+        return Gaps(names, columns, self.matrix[:, kept], self.mean[kept], self.scale[kept])
 
 
 def trial_gaps(samples: Samples, spec: TermSpec) -> Gaps:

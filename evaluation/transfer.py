@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from balancing.entropy import EntropyBalancing
+from balancing.omission import weights_without_each
 from balancing.protocol import Weighting, Weights
 from balancing.weighting import UniformWeights
 from evaluation.estimate import target_mean
@@ -195,19 +196,26 @@ def _without_each(scorer: Scorer, difference: Policy) -> pd.Series:
         base_weights=getattr(fitted, "base_weights", None),
     )
 
-    def gain(kept: list[str]) -> float:
-        weights = Weights.fit(
-            clone(like).set_params(terms=kept) if kept else UniformWeights(), study
-        )
-        return study.goal.sign * replace(scorer, weights=weights, predicted=None).value(difference)
-
-    def tried(kept: list[str], what: str) -> float:
-        found = attempt(gain, kept)
+    def refit(kept: list[str], what: str) -> Weights | None:
+        weighting = clone(like).set_params(terms=kept) if kept else UniformWeights()
+        found = attempt(Weights.fit, weighting, study)
         if found.value is None:
             warn(f"The tipping point has no figure for {what}. {found.error}", ResamplingWarning)
-        return np.nan if found.value is None else found.value
+        return found.value
 
-    if not names or np.isnan(whole := tried(names, "the measured covariates")):
+    def gain(weights: Weights | None) -> float:
+        if weights is None:
+            return np.nan
+        return study.goal.sign * replace(scorer, weights=weights, predicted=None).value(difference)
+
+    if not names or (whole := refit(names, "the measured covariates")) is None:
         return pd.Series(dtype=float, name="measured")
-    moved = {name: tried([n for n in names if n != name], repr(name)) for name in names}
-    return pd.Series(moved, dtype=float, name="measured") - whole
+    moved = {
+        name: gain(
+            refit([n for n in names if n != name], repr(name))
+            if values is None
+            else replace(whole, values=values)
+        )
+        for name, values in zip(names, weights_without_each(like, study), strict=True)
+    }
+    return pd.Series(moved, dtype=float, name="measured") - gain(whole)

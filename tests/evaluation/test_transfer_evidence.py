@@ -71,6 +71,13 @@ def test_the_tipping_point_of_one_arm_is_its_effect_and_a_modifier_moves_it_by_i
     np.testing.assert_allclose(tipping.measured, [-0.5 * 0.4, 0], atol=0.06)
 
 
+def test_warm_starts_give_the_tipping_point_of_plain_refits(monkeypatch):
+    quick = itr.recommend(shifted(), n_resamples=0).tipping.measured
+    monkeypatch.setattr("evaluation.transfer.weights_without_each", lambda *_: [None, None])
+    plain = itr.recommend(shifted(), n_resamples=0).tipping.measured
+    pd.testing.assert_series_equal(quick, plain, atol=1e-8)
+
+
 def test_the_tipping_point_of_a_rule_is_its_gain_per_person_treated_otherwise():
     found = itr.recommend(shifted(), n_resamples=0)
     gain = found.comparisons.loc[found.tipping.rival, "gain"]
