@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from balancing import InputWarning
 from transfer_itr import read_table
-from transfer_itr.tables.numbers import to_number
+from transfer_itr.tables.numbers import plain_numbers, to_number
 
 CLEAN = pd.DataFrame(
     {
@@ -149,3 +149,11 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(tmp_path, "x;y\n1,234;a\n", decimal=",")["x"][0] == 1.234
     found = read(tmp_path, "x,y\n1,a\n2,b\n3+,c\n", categorical=["X"])
     assert found["x"].cat.categories.tolist() == ["1", "2", "3+"]
+
+
+@pytest.mark.parametrize("point", ".,")
+@given(st.text("0123456789.,+-eE _xdfn", min_size=1, max_size=6))
+def test_a_column_read_at_once_is_read_as_cell_by_cell(point, cell):
+    found = plain_numbers(pd.Series(["1", cell], dtype=object), point)
+    if found is not None and cell != ".":
+        assert found.tolist() == [1, to_number(cell, point)]

@@ -183,7 +183,8 @@ def _without_opening(body: Rows, name: str, width: int) -> Rows:
 
 def without_ending(header: Header, body: Rows, name: str, wanted: Collection[str]) -> Rows:
     """Set aside the notes and the summary rows under a table, which would count as people."""
-    used = [fold(each) in map(fold, wanted) for each in header.cells]
+    names = set(map(fold, wanted))
+    used = [fold(each) in names for each in header.cells]
     kinds: list[str] = []
     while len(kinds) < len(body) - 2:
         k = len(body) - len(kinds) - 1

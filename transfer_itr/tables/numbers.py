@@ -55,9 +55,9 @@ def plain_numbers(cells: pd.Series, point: str | None) -> Array | None:
     if cells.dtype.kind in "iuf":
         values = cells.to_numpy(dtype=float, na_value=np.nan)
         return None if np.isinf(values).any() else values
-    if point is None or cells.dtype != pd.ArrowDtype(pa.string()):
+    if point is None or pd.api.types.infer_dtype(cells) != "string":
         return None
-    texts = pa.array(cells)
+    texts = pa.array(cells, pa.string())
     texts = pc.if_else(pc.is_in(texts, pa.array(["", "NA", "."])), None, texts)
     if point == ",":
         texts = pc.replace_substring(pc.replace_substring(texts, ".", "?"), ",", ".")

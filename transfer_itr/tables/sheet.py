@@ -6,6 +6,7 @@ import difflib
 import shlex
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -61,17 +62,24 @@ class Sheet:
                 )
         return shown
 
+    @cached_property
+    def _headers(self) -> dict[str, list[str]]:
+        """The headers under their folded spelling, so that a wide file is searched only once."""
+        headers: dict[str, list[str]] = {}
+        for header in self.cells.columns:
+            headers.setdefault(fold(header), []).append(header)
+        return headers
+
     def has(self, column: str) -> bool:
         """Tell whether a column is there, in any letter case."""
-        return any(fold(header) == fold(column) for header in self.cells.columns)
+        return fold(column) in self._headers
 
     def find(self, column: str) -> str:
         """Return the header of a column, matched whatever its letter case and stray spaces."""
-        headers = list(self.cells.columns)
-        found = [header for header in headers if tidy(header) == tidy(column)]
-        found = found or [header for header in headers if fold(header) == fold(column)]
+        alike = self._headers.get(fold(column), [])
+        found = [header for header in alike if tidy(header) == tidy(column)] or alike
         if not found:
-            hint = suggestion(column, filter(None, map(tidy, [*headers, *self.unread])))
+            hint = suggestion(column, filter(None, map(tidy, [*self.cells.columns, *self.unread])))
             raise ValueError(f"{self.name} has no column {column!r}. {hint}")
         if len(found) > 1:
             raise ValueError(

@@ -140,10 +140,18 @@ class Cells:
             "mark is the decimal one (--decimal)."
         )
 
+    @cached_property
+    def _plain(self) -> Array | None:
+        """The whole column, if it holds only plain numbers and gaps."""
+        point = self.decimal or self.sheet.decimal or ("." if self.sheet.separator == "," else None)
+        return None if self.labels else plain_numbers(self._cells, point)
+
     def is_numeric(self) -> bool:
         """Tell numbers and yes/no from labels. A mostly numeric column is numeric, with errors."""
-        if self.declared or not self.present:
-            return not self.declared
+        if self.declared:
+            return False
+        if (self._plain is not None and not self._na_is_level) or not self.present:
+            return True
         if self.labels and all(cell in self.labels for cell in self.present):
             # Yes and no under other codes, such as 1 and 2, stay labels and keep their codes.
             return all(truth(self.labels[cell]) == cell for cell in self.present)
@@ -163,8 +171,7 @@ class Cells:
 
     def numbers(self, words: bool = True) -> Parsed:
         """Read numbers; with ``words``, a column of yes/no or true/false is 1 and 0."""
-        point = self.decimal or self.sheet.decimal or ("." if self.sheet.separator == "," else None)
-        if not self.labels and (quick := plain_numbers(self._cells, point)) is not None:
+        if (quick := self._plain) is not None:
             codes = [key for key in map(_code_key, self._absent) if isinstance(key, float)]
             column = pd.Series(
                 np.where(np.isin(quick, codes), np.nan, quick), self._cells.index, name=self.name
