@@ -16,6 +16,7 @@ from transfer_itr import __version__
 from transfer_itr.commands.options import FitOptions, Measure, Method, RuleKind
 from transfer_itr.lists import listed
 from transfer_itr.shadows import check_not_hidden
+from transfer_itr.startup import import_sklearn
 
 app = typer.Typer(
     help="Learn a readable treatment rule for a target population from a randomized trial.\n\n"
@@ -92,13 +93,14 @@ def _root(
 
 @contextmanager
 def _short_errors() -> Iterator[None]:
-    """Turn any failure into one message and a nonzero exit."""
+    """Start a command, and turn any failure into one message and a nonzero exit."""
     try:
         check_not_hidden("transfer_itr")
     except ImportError as error:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(1) from None
     try:
+        import_sklearn()
         yield
     except Exception as error:
         if os.environ.get("TRANSFER_ITR_DEBUG"):
@@ -307,6 +309,6 @@ def main() -> None:
     os.environ.pop(
         "MPLBACKEND", None
     )  # The report needs no screen, and a bad name stops the import.
-    gc.set_threshold(100_000)  # Loading the libraries would otherwise set off many full sweeps.
+    gc.set_threshold(500_000)  # Loading the libraries would otherwise set off many full sweeps.
     atexit.register(gc.freeze)  # Nor is a last sweep of any use.
     app(prog_name="transfer-itr")

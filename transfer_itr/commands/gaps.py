@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import pandas as pd
-from scipy.stats import chi2_contingency
 
 from itr_core.data.columns import label
 from itr_core.display import joined
@@ -67,6 +66,8 @@ def _by_arm(lost: pd.Series, arms: pd.Series | None) -> str:
     """Say how many each arm lost, and whether that is more uneven than chance."""
     if arms is None or (table := pd.crosstab(arms, lost)).shape[1] < 2 or len(table) < 2:
         return ""
+    from scipy.stats import chi2_contingency  # Slow to load, and seldom needed.
+
     losses = (
         f"{row[True]} of {row.sum()} ({row[True] / row.sum():.0%}) in arm {label(arm)}"
         for arm, row in table.iterrows()
