@@ -39,6 +39,7 @@ def panels(
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
+        each.spines[:].set_in_layout(False)  # Slow to measure, and inside the tick labels anyway.
     return figure, axes
 
 
@@ -81,8 +82,10 @@ def plot_balance(fitted: object) -> Figure:
     figure, (axes,) = panels(7, 1.5 + 0.25 * len(shown))
     rows = _label_rows(axes, shown.index)
     if "tolerance" in shown and shown["tolerance"].between(0, np.inf, "neither").any():
-        limit = shown["tolerance"].replace(np.inf, np.nan)
-        axes.barh(rows, 2 * limit, 1, -limit, color=BLUE, alpha=0.12, label="tolerance")
+        limit = shown["tolerance"].replace(np.inf, 0).to_numpy()
+        band: Any = {"fill": True, "color": BLUE, "alpha": 0.12, "label": "tolerance"}
+        edges = np.arange(len(rows) + 1) - 0.5
+        axes.stairs(limit, edges, baseline=-limit, orientation="horizontal", **band)
     axes.axvline(0, color="black", linewidth=0.8)
     axes.hlines(rows, shown["before"], shown["after"], color=GREY, linewidth=0.8)
     axes.plot(shown["before"], rows, "o", color=ORANGE, markerfacecolor="white", label="before")
@@ -202,7 +205,10 @@ def _overlap_panel(axes: Axes, column: Column, trial: People, target: People) ->
     axes.stairs(100 * share, edges, fill=True, color=ORANGE, alpha=0.5, label="target")
     share = np.histogram(ours, edges, weights=trial.weight)[0]
     axes.stairs(100 * share, edges, color=BLUE, linewidth=1.5, label="trial")
-    axes.set_title(plain(column.name, 22), fontsize=10)
+    # Fixed places, even for empty labels: Matplotlib would measure every tick to find them.
+    axes.set_title(plain(column.name, 22), fontsize=10, y=1)
+    axes.xaxis.set_label_coords(0.5, 0)
+    axes.yaxis.set_label_coords(0, 0.5)
     axes.tick_params(labelsize=8)
     axes.locator_params(axis="y", nbins=3)
 
