@@ -31,7 +31,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
         "tol_feas": 1e-10,
         "max_iter": 300,
         "time_limit": _SECONDS,
-        # On wide programs Clarabel would pick faer, which took 2 to 5 times as long on one core.
+        # On wide programs Clarabel would pick faer, which took up to 5 times as long on one core.
         "direct_solve_method": "qdldl",
     },
     "ECOS": {"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 200},
