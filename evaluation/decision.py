@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from evaluation.expected import ExpectedGain
 from evaluation.intervals import LEVEL, Interval, gain_interval
 from evaluation.rivals import Option, Rival
 
-# The least gain that matters, in standard errors of a difference between two arms.
-_MATERIAL = 0.12
-# A budget forces a rule to choose people, so the faintest ranking is expected to beat a lottery.
-_MATERIAL_OVER_LOTTERY = 0.3
-# Without a model's expectation, half of such rules seem to gain by chance alone. One is promising
-# only if the test of its ranking gives at least a hint, a p-value below this.
+_MATTERS = 0.03  # The least gain that matters, as a share of what is at stake in the choice of arm.
+# A rule fitted to noise is expected to gain a little too. This is what a rule must be expected to
+# gain if that is surely the case, in standard errors of a difference between two arms. Under a
+# budget it is more, since the faintest ranking is expected to beat a lottery.
+_NOISE, _NOISE_OVER_LOTTERY = 0.45, 1.0
+_FAINT = 0.03  # In the same units, a gain so small that held-out rows could not show it.
+_AGAINST = -1.28  # A held-out gain this many standard errors below 0 speaks against a rule.
+# Without a model's expectation, half of the rules under a budget seem to gain by chance alone. One
+# is promising only if the test of its ranking gives at least a hint, a p-value below this.
 _HINT = 0.2
-_AGAINST = -1.0  # A held-out gain this many standard errors below 0 speaks against a rule.
 # Against a lottery a rule fitted to noise loses nothing, and its cross-fitted gain has a long upper
 # tail: with one effect for all, the 95% interval was above 0 in 3 to 5% of simulated trials.
 OVER_LOTTERY = 0.99
@@ -28,22 +31,30 @@ class Evidence(NamedTuple):
 
     If the rule decides as a rival does, it is that rival. ``ranking_p_value`` is NaN unless the
     rule's ranking was tested. A ``named`` method keeps its rule whatever the verdict. ``expected``
-    is the gain over the best rival that the learner's model expects, or NaN without one, and
-    ``resolution`` the standard error of a difference between two arms.
+    is what the learner's model expects of the rule, if it has one, and ``resolution`` the
+    standard error of a difference between two arms.
     """
 
     learned: Option
     rivals: Sequence[Rival]
     ranking_p_value: float = math.nan
     named: bool = False
-    expected: float = math.nan
+    expected: ExpectedGain | None = None
     resolution: float = 0.0
 
-    @property
-    def material(self) -> float:
-        """The least gain that matters."""
-        lottery = any(rival.is_lottery for rival in self.rivals) and not math.isnan(self.expected)
-        return self.resolution * (_MATERIAL_OVER_LOTTERY if lottery else _MATERIAL)
+    def is_faint(self, lean: float = 0.0) -> bool:
+        """Tell whether the expected gain, if larger by this share, is no more than noise gives.
+
+        Noise passes for a rule where the effect does not vary and no simple policy leads.
+        """
+        if (expected := self.expected) is None:
+            return False
+        if any(rival.is_lottery for rival in self.rivals):
+            noise = _NOISE_OVER_LOTTERY
+        else:
+            noise = _NOISE * math.exp(-((expected.lead / self.resolution) ** 2) / 2)
+        least = max(noise * expected.constant, _FAINT) * self.resolution
+        return expected.gain * (1 + lean) <= least
 
 
 class Lean(NamedTuple):
@@ -84,6 +95,11 @@ class Decision:
     def best(self) -> Rival:
         """The rival with the best estimate."""
         return self.ranked[0]
+
+    @property
+    def rule_lost(self) -> bool:
+        """Whether the held-out rows speak against the learned rule."""
+        return _lost(_gains(self.evidence.learned, self.ranked).values(), 0.0)
 
     @property
     def runner_up(self) -> Rival | None:
@@ -146,16 +162,18 @@ def _kind_for_rule(evidence: Evidence, best: Rival, lean: Lean) -> str | None:
         lotteries = [rule - rival.estimate for rival in evidence.rivals if rival.is_lottery]
         shown = all(_above_zero(gain_interval(each, OVER_LOTTERY), lean.rule) for each in lotteries)
         return "personalize" if shown and not rule.study.seems_clustered else "promising"
-    if math.isnan(evidence.expected):
-        least = min(gain.value + lean.rule * gain.std_error for gain in gains)
-        kept = least > evidence.material and (
-            not best.is_lottery or evidence.ranking_p_value < _HINT
-        )
+    held_out = min(gain.value + lean.rule * gain.std_error for gain in gains)
+    if (expected := evidence.expected) is None:
+        matters = held_out > _MATTERS * max(gain.value for gain in gains)
+        kept = matters and (not best.is_lottery or evidence.ranking_p_value < _HINT)
     else:
-        kept = evidence.expected * (1 + lean.expected) > evidence.material and all(
-            gain.value > (_AGAINST - lean.rule) * gain.std_error for gain in gains
-        )
+        matters = max(expected.gain * (1 + lean.expected), held_out) > _MATTERS * expected.stakes
+        kept = matters and not (evidence.is_faint(lean.expected) or _lost(gains, lean.rule))
     return "promising" if kept else None
+
+
+def _lost(gains: Iterable[Interval], lean: float) -> bool:
+    return any(gain.value < (_AGAINST - lean) * gain.std_error for gain in gains)
 
 
 def _beaten(ranked: Sequence[Rival], lean: float) -> list[Rival]:

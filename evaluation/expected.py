@@ -21,17 +21,31 @@ _IN_CONTROL = 0.4
 
 
 class RiskGradient(NamedTuple):
-    """Those at ``higher`` risk, or else at lower, gain more from an ``arm`` against an ``other``."""
+    """Those at ``higher`` risk, or else lower, gain more from an ``arm`` against an ``other``."""
 
     higher: bool
     arm: int
     other: int
 
 
+class ExpectedGain(NamedTuple):
+    """A rule's expected ``gain`` over the best rival, and what to measure it against.
+
+    ``lead`` is that rival's over the next, and ``stakes`` the mean gap between a person's best and
+    worst arm. ``constant`` is the posterior probability that the effect does not vary.
+    """
+
+    gain: float
+    lead: float
+    stakes: float
+    constant: float
+
+
 class Expectation(NamedTuple):
     """Posterior mean outcomes under each arm, on the rows that a ``scorer`` averages over."""
 
     outcomes: Array
+    constant: float
     scorer: Scorer
 
     @classmethod
@@ -41,13 +55,15 @@ class Expectation(NamedTuple):
             return None
         control = learner.baseline_[:, None]
         outcomes = control + np.c_[0 * control, learner.effect_]
-        return cls(outcomes[~np.isnan(learner.baseline_)], scorer)
+        return cls(outcomes[~np.isnan(learner.baseline_)], learner.evidence_["constant"], scorer)
 
-    def gain(self, policy: Policy, rivals: Sequence[Policy]) -> float:
+    def gain(self, policy: Policy, rivals: Sequence[Policy]) -> ExpectedGain:
         """Return a policy's expected gain, net of cost, over the best of some others."""
         utility = self.scorer.study.utility(self.outcomes)
         own, *others = (self.scorer.mean_under(each, utility) for each in (policy, *rivals))
-        return own - max(others)
+        best, second, *_ = sorted([*others, -np.inf], reverse=True)
+        stakes = float(self.scorer.averaged_over.weight @ np.ptp(utility, axis=1))
+        return ExpectedGain(own - best, best - second, stakes, self.constant)
 
     def risk_gradient(self, shares: Array) -> RiskGradient | None:
         """Tell whether risk decides between the two arms that a rule gives most.

@@ -97,7 +97,7 @@ class Wording:
         headline, *sentences = for_rule.get(decision.kind, self._without_rule)()
         unspent = self._spending.text if self._spending and self._spending.reason else ""
         arm = self._study.arms[decision.best.arm]
-        expected = None if np.isnan(decision.evidence.expected) else decision.evidence.expected
+        expected = decision.evidence.expected and decision.evidence.expected.gain
         near = decision.neighbour
         verdict = Verdict(decision.kind, f"{headline}.", headline, arm, near, expected)
         border = (
@@ -115,10 +115,9 @@ class Wording:
                 f"{names[risk.arm]}{against}."
             )
 
-    def _expected(self) -> str:
-        """Write the expected gain, with a digit even where the trial could not see one."""
-        expected, share = self._decision.evidence.expected, self._scale.share
-        return Scale(share, min(self._scale.error, 10 * abs(expected))).gain(expected)
+    def _small(self, gain: float) -> str:
+        """Write a gain, with a digit even where the trial could not see one."""
+        return Scale(self._scale.share, min(self._scale.error, 10 * abs(gain))).gain(gain)
 
     def _words(self, gain: Interval) -> str:
         return self._scale.sentence(gain.value, gain.low, gain.high, gain=True)
@@ -144,10 +143,10 @@ class Wording:
             f"The rule may beat {rival.name}, but this trial cannot show it: the held-out "
             f"gain{self._net} is {self._words(gains[rival])}."
         )
-        if unproven and not np.isnan(self._decision.evidence.expected):
+        if unproven and (expected := self._decision.evidence.expected):
             yield (
-                f"It is kept because the model expects it to gain {self._expected()} over the best "
-                "simple policy."
+                f"The model expects it to gain {self._small(expected.gain)} over the best simple "
+                "policy, and the held-out rows do not speak against it."
             )
         yield from self._by_risk()
         if not unproven and not self._study.seems_clustered:
@@ -258,13 +257,8 @@ class Wording:
         if isinstance(learned, Rival):
             beyond = ", beyond what the constraints demand" * decision.best.barred
             yield f"The trial gives no good reason to choose the arm person by person{beyond}."
-        elif decision.evidence.expected <= decision.evidence.material:
-            yield "A rule that varies by person is expected to gain too little, and was set aside."
-        elif learned.estimate is None:
-            yield "A rule that varies by person could not be tested, and was set aside."
         else:
-            did = "gained little or nothing" if np.isnan(decision.evidence.expected) else "lost"
-            yield f"A rule that varies by person {did} on held-out rows, and was set aside."
+            yield f"A rule that varies by person {self._why_set_aside()}, and was set aside."
         if decision.kind == "no difference":
             best = decision.best
             given = best.name if best.barred else f"everyone {self._study.arm_names[best.arm]}"
@@ -272,6 +266,16 @@ class Wording:
                 f"The rule gives {given} only because its estimate is the best; choose on other "
                 "grounds too."
             )
+
+    def _why_set_aside(self) -> str:
+        evidence = self._decision.evidence
+        if evidence.is_faint():
+            return "was expected to gain no more than one fitted to noise might"
+        if evidence.learned.estimate is None:
+            return "could not be tested"
+        return (
+            "lost on held-out rows" if self._decision.rule_lost else "gained too little to matter"
+        )
 
     def _in_place_of_lottery(self) -> Iterator[str]:
         decision = self._decision

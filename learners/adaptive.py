@@ -131,7 +131,7 @@ class AdaptiveLearner(WeightedRuleLearner):
             finder.round_cuts = False
         if self.steps is not None and check_flag("steps", self.steps) and not takes_steps(finder):
             raise OptionError(
-                f"steps=True is for RampClassifier's rule, not {type(finder).__name__}'s. Remove it."
+                f"steps=True needs RampClassifier as the finder, not {type(finder).__name__}."
             )
         return finder
 

@@ -115,7 +115,7 @@ def _constrained_steps(
     )
     if not obeys or gain <= rewards.price * len(terms.steps):
         return plain
-    vars(finder).update(vars(trial))  # The learner shows the fit that gave its rule.
+    finder.__dict__.update(vars(trial))  # The learner shows the fit that gave its rule.
     return rule
 
 

@@ -225,9 +225,7 @@ def fit(
     ] = RuleKind.linear,
     no_steps: Annotated[
         bool,
-        typer.Option(
-            "--no-steps", help="No terms such as 'age > 70' in the sum.", rich_help_panel=_RULE
-        ),
+        _switch(_RULE, "--no-steps", "No terms such as 'age > 70' in the sum."),
     ] = False,
     depth: Annotated[
         int | None, _option(_RULE, "The most questions that a tree asks. [default: 2]", "N", min=1)

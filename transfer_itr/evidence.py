@@ -1,4 +1,4 @@
-"""Gathering the evidence on a learner's rule: what its model expects, and what held-out rows say."""
+"""The evidence on a learner's rule: what its model expects, and what held-out rows say."""
 
 from __future__ import annotations
 
@@ -141,7 +141,7 @@ class _Case:
             return self._twin is None
         evidence = self.in_sample.evidence
         stands_in = any(rival.is_lottery for rival in evidence.rivals)
-        return stands_in or not evidence.expected * (1 + BORDER.expected) <= evidence.material
+        return stands_in or not evidence.is_faint(BORDER.expected)
 
     def _weighed(self, scorer: Scorer, scored_as: Policy | None, method: str) -> Gathered:
         named, given = self._request.named, self._given
@@ -153,17 +153,16 @@ class _Case:
         if learned is None or named:
             if self._twin and scorer.held_out:  # It may be over the budget, and so no rival.
                 scored_as = given
+            estimate = scorer.estimate(scored_as) if scored_as else None
             learned = Option(
                 name=named or "the learner",
                 rule=self._fitted.rule_,
                 policy=given,
                 scored_as=learned.policy if learned else scored_as or given,
                 shares=scorer.mean_of(given),
-                estimate=learned.estimate if learned else scored_as and scorer.estimate(scored_as),
+                estimate=learned.estimate if learned else estimate,
             )
-        expected = math.nan
-        if self.expectation:
-            expected = self.expectation.gain(given, [rival.policy for rival in rivals])
+        expected = self.expectation and self.expectation.gain(given, [r.policy for r in rivals])
         p_value = self.curve.p_value if self.curve else math.nan
         evidence = Evidence(
             learned, rivals, p_value, bool(named), expected, resolution(self._whole)

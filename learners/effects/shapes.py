@@ -186,7 +186,7 @@ class Search:
         sides = np.repeat([[1.0, 1.0], [1.0, 0.0], [0.0, 1.0], [0.0, 0.0]], len(first), axis=0)
         size = 4 * inside * (1 - inside / total)
         prior = 2 * _TWO_WAY * chance[pairs[:, 0]] * chance[pairs[:, 1]] * (size > 1e-9 * total)
-        squared = sum(4 * quadrants(each) ** 2 for each in scores.T)
+        squared = np.sum([4 * quadrants(each) ** 2 for each in scores.T], axis=0)
         return Shapes(at[pairs], cuts[pairs], sides, np.zeros(len(pairs)), prior), squared, size
 
 

@@ -89,7 +89,7 @@ def _readings(encoding: Encoding, intercept: Any, slopes: Any) -> Iterator[tuple
     for taken in product((False, True), repeat=len(places)):
         yield sum((slopes[j] for j, on in zip(places, taken, strict=True) if on), intercept), slopes
     for j, step in zip(places, (c.step for c in encoding.columns if c.step), strict=True):
-        source, (low, high) = features.index(*step.source.features), step.ends
+        source, (low, high) = features.index(next(iter(step.source.features))), step.ends
         swap = np.eye(len(features))
         swap[source] = swap[j] / (high - low)
         yield intercept + low * (slopes[source] - slopes[j] / (high - low)), swap @ slopes

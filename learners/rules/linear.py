@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from os import PathLike
 from typing import Any, Self, cast
 
@@ -184,7 +185,7 @@ def _columns(
         column = Column(str(name), tuple(sorted({label(value) for value in values})))
         owners |= {f"{name}[{level}]": column for level in column.levels or ()}
     for name, cuts in steps.items():
-        for cut in np.ravel(cuts).tolist():  # type: ignore[arg-type]
+        for cut in [cuts] if isinstance(cuts, Real) else cuts:
             source = Column(str(name), log1p=name in log1p)
             column = Step.above(source, check_number(f"A step in {name!r}", cut)).column()
             owners[column.name] = column
