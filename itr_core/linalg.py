@@ -23,7 +23,7 @@ def weighted_covariance(matrix: Array, weights: Array, mean: Array) -> Array:
 
 def column_scales(design: Array) -> Array:
     """Return each column's standard deviation, or infinity for a constant column."""
-    return np.array([column.std() if np.ptp(column) else np.inf for column in design.T])
+    return np.where(np.ptp(design, axis=0) > 0, design.std(axis=0), np.inf)
 
 
 def backtrack(loss: Callable[[Array], float], point: Array, step: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -37,8 +37,17 @@ from learners.weighted import WeightedRuleLearner
 # is small enough to cost almost nothing where the effect varies, and it falls as the trial grows.
 _PRICE = 0.04
 # From this probability on, the smooth family is worth refitting in the augmented learner's model.
-_WORTH_REFINING = 0.3
+_WORTH_REFINING = 0.5
 _RULE_ROWS = 5000  # Target rows for the rule: the most that a cone solver takes, and plenty.
+
+
+class _Unused(UniformWeights):
+    """Stands in for weights that a refit never reads, and so needs no diagnostics."""
+
+    def fit(self, X: Any, X_target: Any = None, *, target_weight: Any = None) -> Self:
+        """Weigh a study's rows as they are."""
+        self.weights_ = X.base
+        return self
 
 
 class AdaptiveLearner(WeightedRuleLearner):
@@ -118,7 +127,7 @@ class AdaptiveLearner(WeightedRuleLearner):
 
     def fast_options(self, samples: Samples) -> dict[str, Any]:
         """Also skip the weights where the target has rows, since the rule then never uses them."""
-        unused = {} if samples.target is None else {"weighting": UniformWeights()}
+        unused = {} if samples.target is None else {"weighting": _Unused()}
         return super().fast_options(samples) | unused
 
     def _finder(self) -> AnyFinder:

@@ -14,10 +14,9 @@ from itr_core.data.covariates import Encoding
 from itr_core.data.terms import distinct_values
 from itr_core.errors import ConstraintError, MalformedConstraintError
 from itr_core.estimators import fast_clone
-from itr_core.linalg import column_scales, weighted_gram
-from itr_core.solving.newton import solve_positive
 from learners.allowed import Allowed
 from learners.finding import AnyFinder, can_hold_slopes, find_rule, is_constrained
+from learners.forward import Forward, Terms
 from learners.narrowing import fewest_covariates
 from learners.ramp.classifier import RampClassifier
 from learners.rules.base import BaseRule
@@ -49,25 +48,25 @@ def simplest_rule(
     if is_constrained(finder):
         rewards = replace(rewards.within(allowed.may_have(sample)), prepared=allowed.prepared)
         rule = _constrained(finder, rewards, simple, random_state)
-        if steps and (terms := with_steps(rewards, rewards.price * _PLAIN)):
-            rule = _constrained_steps(allowed, rewards, terms, rule or simple, random_state)
-    elif steps and (terms := with_steps(rewards, rewards.price * _PLAIN)):
-        rule = find_rule(finder, rewards.on(terms), random_state)
+        if steps and (found := with_steps(rewards, Terms(sample), rewards.price * _PLAIN)):
+            rule = _constrained_steps(allowed, rewards, found, rule or simple, random_state)
     else:
-        rule = _unconstrained(finder, rewards, curved, random_state)
+        rule = _unconstrained(finder, rewards, curved, steps, random_state)
     if rule is None or rewards.total(rule.choose(sample)) <= rewards.total(simple.choose(sample)):
         return simple
     return rule.widened(sample.encoding)
 
 
 def _unconstrained(
-    finder: AnyFinder, rewards: Rewards, curved: bool, random_state: RandomState
+    finder: AnyFinder, rewards: Rewards, curved: bool, steps: bool, random_state: RandomState
 ) -> BaseRule | None:
-    names = rewards.covariates.encoding.names
+    names, terms = rewards.covariates.encoding.names, Terms(rewards.covariates)
+    if steps and (found := with_steps(rewards, terms, rewards.price * _PLAIN)):
+        return find_rule(finder, rewards.on(found), random_state)
     if curved:
         chosen = _guided_by(find_rule(fast_clone(finder), rewards, random_state), rewards)
     else:
-        chosen = worthwhile(rewards, rewards.per_person, names, rewards.price * _PLAIN)
+        chosen = worthwhile(rewards, terms, rewards.per_person, names, rewards.price * _PLAIN)
     if not chosen:
         return None
     rule = find_rule(finder, rewards.select([n for n in names if n in chosen]), random_state)
@@ -122,7 +121,7 @@ def _constrained_steps(
 def _guided_by(first: BaseRule, rewards: Rewards) -> list[str]:
     scores = first.decision_function(rewards.covariates)
     guide = np.outer(scores, [0, 1]) if scores.ndim == 1 else scores
-    return worthwhile(rewards, guide, first.needed.names, rewards.price)
+    return worthwhile(rewards, Terms(rewards.covariates), guide, first.needed.names, rewards.price)
 
 
 def _rounded(rule: LinearRule, rewards: Rewards) -> LinearRule:
@@ -142,7 +141,9 @@ def _rounded(rule: LinearRule, rewards: Rewards) -> LinearRule:
     return LinearRule.from_encoding(rule.encoding, -cut, np.array([sign]))
 
 
-def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: float) -> list[str]:
+def worthwhile(
+    rewards: Rewards, terms: Terms, guide: Array, names: Sequence[str], price: float
+) -> list[str]:
     """Return those of ``names`` whose best rule has the highest value, less ``price`` for each.
 
     Covariates enter in the order in which they explain ``guide``, which is a score per row and
@@ -150,34 +151,14 @@ def worthwhile(rewards: Rewards, guide: Array, names: Sequence[str], price: floa
     Where that fit is inexact any covariate improves it on these rows, so one must beat chance,
     unless a budget cannot be spent without it.
     """
-    sample, weight = rewards.covariates, rewards.weight
-    design = sample.design()
-    design -= weight @ design
-    design /= column_scales(design)
-    guide = guide - guide.mean(axis=1, keepdims=True)
-    level = weight @ guide
-    gram, cross = weighted_gram(design, weight), design.T @ (weight[:, None] * (guide - level))
-    gram += 1e-9 * np.eye(len(gram))  # A covariate's levels are collinear.
-    owners = sample.encoding.owners
-    places = {name: np.flatnonzero(owners == name) for name in names}
-    total = np.sum(weight @ (guide - level) ** 2)
-
-    def fit(chosen: list[str]) -> tuple[float, Array]:
-        at, slopes = np.concatenate([places[name] for name in chosen]), np.zeros_like(cross)
-        slopes[at] = solve_positive(gram[np.ix_(at, at)], cross[at])
-        return float(np.sum(slopes * cross)), slopes
-
-    unexplained = total - fit(list(names))[0] if len(names) else 0.0
-    chance = 0.0 if rewards.budget else _CHANCE * max(unexplained, 0.0) * (weight @ weight)
-    order: list[str] = []
-    values, explained = [rewards.ranked_by(np.tile(level, (len(design), 1)))], 0.0
-    ceiling = rewards.values.max(axis=1).sum()
-    while len(order) < len(names) and ceiling - price * (len(order) + 1) > max(values):
-        fits = {name: fit([*order, name]) for name in names if name not in order}
-        gains = {name: fits[name][0] - explained - chance * len(places[name]) for name in fits}
-        best = max(gains, key=gains.__getitem__)
-        if gains[best] <= _EXPLAINED * total:
+    weight, every = rewards.weight, rewards.covariates.encoding.names
+    fit = Forward(terms, guide - guide.mean(axis=1, keepdims=True), weight)
+    chance = 0.0 if rewards.budget else _CHANCE * (weight @ weight) / (fit.total or 1)
+    values, ceiling = [rewards.ranked_by(fit.fitted)], rewards.values.max(axis=1).sum()
+    while ceiling - price * len(values) > max(values):
+        gains = (fit.gains() - chance * fit.unexplained * terms.widths) * np.isin(every, names)
+        if gains.max() <= _EXPLAINED:
             break
-        order, explained = [*order, best], fits[best][0]
-        values.append(rewards.ranked_by(level + design @ fits[best][1]) - price * len(order))
-    return order[: int(np.argmax(values))]
+        fit.add(int(gains.argmax()))
+        values.append(rewards.ranked_by(fit.fitted) - price * len(values))
+    return [every[term] for term in fit.chosen[: int(np.argmax(values))]]

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
 from itr_core.checks import Array
 from itr_core.data.columns import Column, Step
-from itr_core.data.covariates import Encoding
-from itr_core.linalg import column_scales
+from itr_core.data.covariates import Encoding, Sample
+from learners.forward import Forward, Terms
 from learners.rules.finder import Rewards
 from learners.tree.cuts import roundest
 
@@ -28,175 +29,77 @@ class _Choice(NamedTuple):
     value: float
 
 
-def with_steps(rewards: Rewards, price: float) -> Encoding | None:
-    """Return the lines and steps of a rule that beats lines alone, at ``price`` for each term.
+def with_steps(rewards: Rewards, terms: Terms, price: float) -> Encoding | None:
+    """Return the lines and steps of a rule that beats lines alone.
 
-    Terms enter one at a time, as they best predict each row's best arm by least squares, weighted
-    by what is at stake. Each set is valued by the rule that follows that prediction.
+    A line costs ``price``. A step costs the rewards' own, higher one: its cut was sought too, and a
+    staircase that only just beats a line is the worse rule in truth.
+
+    Terms enter one at a time, as they best predict each row's best arm, weighted by what is at
+    stake. Each set is valued by the rule that follows that prediction.
     """
     net = rewards.charged(rewards.per_person)
-    ceiling = rewards.total(net.argmax(axis=1))
-    if rewards.budget is None and ceiling - 2 * price <= rewards.values.sum(axis=0).max():
-        return None  # A step is of use only beside another term, since one line is one cut.
-    terms = _Terms(rewards, net)
-    lines = _forward(terms, rewards, price, ceiling, 0)
-    if ceiling - 2 * price <= lines.value or not terms.find_steps():
+    best, ranked = net.argmax(axis=1), np.sort(net, axis=1)
+    stake, ceiling = rewards.weight * (ranked[:, -1] - ranked[:, -2]), rewards.total(best)
+    least = price + rewards.price  # A step is of use only beside another term: one line is one cut.
+    flat = rewards.budget is None and ceiling - least <= rewards.values.sum(axis=0).max()
+    if flat or not stake.any():
         return None
-    found = _forward(
-        terms, rewards, price, ceiling, MOST_STEPS
-    )  # It pays once more, for the search.
-    if found.value <= lines.value + price or max(found.terms, default=0) < terms.n_lines:
+    label, stake = np.eye(net.shape[1])[best], stake / stake.sum()
+    lines = _best_set(Forward(terms, label, stake), terms.n_lines, rewards, price, ceiling)
+    if ceiling - least <= lines.value:
         return None
-    return terms.encoding(found.terms)
+    sample, whole = rewards.covariates, rewards.covariates.encoding
+    numbers = _most_telling(sample, rewards.weight, label, stake)
+    if not numbers:
+        return None
+    values = [sample.values[column.name] for column in numbers]
+    cuts = [_quantiles(each, rewards.weight, _MARKS) for each in values]
+    terms = copy(terms)
+    terms.bins, terms.marks = np.array([*map(np.searchsorted, cuts, values)]), len(_MARKS)
+    found = _best_set(Forward(terms, label, stake), terms.n_lines, rewards, price, ceiling)
+    places = sorted(terms.place(term) for term in found.terms if term >= terms.n_lines)
+    if found.value <= lines.value or not places:
+        return None
+    steps = (_rounded(numbers[j], values[j], rewards.weight, cuts[j][k]) for j, k in places)
+    kept = whole.only([whole.names[term] for term in found.terms if term < terms.n_lines])
+    # A covariate may already go by a step's name.
+    return kept.adding(c for c in map(Step.column, steps) if c.name not in whole.features)
 
 
-def _forward(terms: _Terms, rewards: Rewards, price: float, ceiling: float, steps: int) -> _Choice:
-    """Add terms, of which some may be ``steps``, and return the best set on the way."""
-    fit = _Fit(terms, [])
-    best = _Choice([], rewards.ranked_by(fit.fitted))
-    while len(fit.chosen) < len(best.terms) + _PATIENCE + (not best.terms):
-        if ceiling - price * (len(fit.chosen) + 1) <= best.value:
+def _best_set(
+    fit: Forward, n_lines: int, rewards: Rewards, price: float, ceiling: float
+) -> _Choice:
+    """Add terms, and return the best set on the way. No rule is worth more than ``ceiling``."""
+    best, steps, paid = _Choice([], rewards.ranked_by(fit.fitted)), 0, 0.0
+    while len(fit.chosen) < max(len(best.terms), 1) + _PATIENCE:
+        gains = fit.gains()[: None if steps < MOST_STEPS else n_lines]
+        if ceiling - paid - price <= best.value or gains.max() <= 1e-9:
             break
-        gains = fit.gains()
-        if sum(term >= terms.n_lines for term in fit.chosen) >= steps:
-            gains = gains[: terms.n_lines]
-        if gains.max() <= 1e-9:
-            break
-        fit.add(int(gains.argmax()))
-        fit = fit.with_cuts_moved()
-        if (value := rewards.ranked_by(fit.fitted) - price * len(fit.chosen)) > best.value:
+        fit.add(term := int(gains.argmax()))
+        fit.move_cuts()
+        steps, paid = (
+            (steps + 1, paid + rewards.price) if term >= n_lines else (steps, paid + price)
+        )
+        if (value := rewards.ranked_by(fit.fitted) - paid) > best.value:
             best = _Choice(list(fit.chosen), value)
     return best
 
 
-class _Terms:
-    """The candidates: each covariate as it is, and then each searched number's step at each mark.
-
-    ``label`` marks each row's best arm, and ``stake`` is its share of all that is at stake.
-    """
-
-    def __init__(self, rewards: Rewards, net: Array):
-        self._sample, self._weight = rewards.covariates, rewards.weight
-        ranked = np.sort(net, axis=1)
-        stake = rewards.weight * (ranked[:, -1] - ranked[:, -2])
-        self.stake, self.label = (
-            stake / (stake.sum() or 1),
-            np.eye(net.shape[1])[net.argmax(axis=1)],
-        )
-        self._design = self._sample.design()
-        self._design -= self.stake @ self._design
-        self._design /= column_scales(self._design)
-        sizes = [len(column.features) for column in self._sample.encoding.columns]
-        self.n_lines, self._starts = len(sizes), np.cumsum([0, *sizes])
-        self._searched: list[Column] = []
-        self._cuts, self._bins = np.empty((0, len(_MARKS))), np.empty((0, len(net)), dtype=int)
-        self.sizes = np.einsum("i,ij,ij->j", self.stake, self._design, self._design)
-
-    def find_steps(self) -> bool:
-        """Add the steps to the candidates, and tell whether there are any."""
-        numbers = [c for c in self._sample.encoding.columns if not (c.levels or c.flags)]
-        told = [self._told_by(self._sample.values[column.name]) for column in numbers]
-        first = np.argsort(np.negative(told), kind="stable")[:_SEARCHED]
-        self._searched = [numbers[j] for j in first if told[j] > 0]
-        if not self._searched:
-            return False
-        values = [self._sample.values[column.name] for column in self._searched]
-        self._cuts = np.array([_quantiles(each, self._weight, _MARKS) for each in values])
-        self._bins = np.array([*map(np.searchsorted, self._cuts, values)])
-        above = self._above(self.stake)
-        self.sizes = np.r_[self.sizes, above * (1 - above)]
-        return True
-
-    def _told_by(self, values: Array) -> float:
-        """Return the variance of the label between a number's bins; 0 if it has but two values."""
-        centred = values - self._weight @ values
-        spread = np.sqrt(self._weight @ centred**2)
-        if not ((values > values.min()) & (values < values.max())).any():
-            return 0.0
-        bins = np.clip(centred * (3 / spread) + 8.01, 0, 15).astype(int)
-        mass = np.bincount(bins, self.stake) + 1e-300
-        sums = [np.bincount(bins, self.stake * arm) for arm in self.label.T]
-        return float(sum(each @ (each / mass) - each.sum() ** 2 for each in sums))
-
-    def _above(self, values: Array) -> Array:
-        sums = [np.bincount(bins, values, len(_MARKS) + 1) for bins in self._bins]
-        return np.cumsum(np.reshape(sums, (-1, len(_MARKS) + 1))[:, :0:-1], axis=1)[:, ::-1].ravel()
-
-    def products(self, values: Array) -> Array:
-        """Return every feature's weighted product with some values whose mean is 0."""
-        weighted = self.stake * values
-        return np.concatenate([weighted @ self._design, self._above(weighted)])
-
-    def per_term(self, gains: Array) -> Array:
-        """Add up the gains of each covariate's levels."""
-        count = self._starts[-1]
-        return np.concatenate([np.add.reduceat(gains[:count], self._starts[:-1]), gains[count:]])
-
-    def features(self, term: int) -> Array:
-        """Return a term's features, a row each."""
-        if term < self.n_lines:
-            return self._design[:, self._starts[term] : self._starts[term + 1]].T
-        number, mark = divmod(term - self.n_lines, len(_MARKS))
-        return 1.0 * (self._bins[number : number + 1] > mark)
-
-    def alike(self, step: int) -> slice:
-        """Return the steps in the same number."""
-        first = step - (step - self.n_lines) % len(_MARKS)
-        return slice(first, first + len(_MARKS))
-
-    def encoding(self, terms: list[int]) -> Encoding:
-        """Return the columns of some terms, with each cut at a round number."""
-        whole = self._sample.encoding
-        steps = []
-        for term in (term for term in terms if term >= self.n_lines):
-            number, mark = divmod(term - self.n_lines, len(_MARKS))
-            column = self._searched[number]
-            values = self._sample.values[column.name]
-            steps.append(_rounded(column, values, self._weight, self._cuts[number, mark]))
-        steps.sort(key=lambda step: (whole.columns.index(step.source), step.cut))
-        lines = whole.only([whole.names[term] for term in terms if term < self.n_lines])
-        # A covariate may already go by a step's name.
-        return lines.adding(c for c in map(Step.column, steps) if c.name not in whole.features)
-
-
-class _Fit:
-    """The weighted least-squares fit of the label on the ``chosen`` terms, by Gram and Schmidt."""
-
-    def __init__(self, terms: _Terms, chosen: list[int]):
-        self._terms, self.chosen = terms, list[int]()
-        self.fitted = np.tile(terms.stake @ terms.label, (len(terms.stake), 1))
-        self._basis, self._left = np.ones((1, len(terms.stake))), terms.sizes.copy()
-        for term in chosen:
-            self.add(term)
-
-    def add(self, term: int) -> None:
-        terms, stake = self._terms, self._terms.stake
-        self.chosen.append(term)
-        for feature in terms.features(term):
-            new = feature - (self._basis @ (stake * feature)) @ self._basis
-            if (size := stake @ new**2) > 1e-9:
-                new /= np.sqrt(size)
-                self._basis = np.concatenate([self._basis, [new]])
-                self._left -= terms.products(new) ** 2
-                self.fitted += np.outer(new, (stake * new) @ terms.label)
-
-    def gains(self) -> Array:
-        """Return what each further term would explain."""
-        terms = self._terms
-        squares = sum(terms.products(arm) ** 2 for arm in (terms.label - self.fitted).T)
-        gains = terms.per_term(squares / np.where(self._left > 1e-7, self._left, np.inf))
-        return np.round(gains, 12)  # So that a tie goes to the first, whatever the units.
-
-    def with_cuts_moved(self) -> _Fit:
-        """Move each earlier step to its best cut, given the other terms."""
-        fit = self
-        for step in (term for term in self.chosen[:-1] if term >= self._terms.n_lines):
-            alike, fit = (
-                self._terms.alike(step),
-                _Fit(self._terms, [t for t in fit.chosen if t != step]),
-            )
-            fit.add(alike.start + int(fit.gains()[alike].argmax()))
-        return fit
+def _most_telling(sample: Sample, weight: Array, label: Array, stake: Array) -> list[Column]:
+    """Return, in their own order, the numbers between whose bins the label varies most."""
+    told: dict[Column, float] = {}
+    staked = np.ascontiguousarray((label - stake @ label).T * stake)
+    for column in (c for c in sample.encoding.columns if not c.levels):
+        values = sample.values[column.name]
+        if ((values > values.min()) & (values < values.max())).any():
+            centred = values - weight @ values
+            # Thirds of a standard deviation, with no edge on the mean.
+            bins = (centred * (3 / np.sqrt(weight @ centred**2)) + 8.01).clip(0, 15).astype(int)
+            mass = np.bincount(bins, stake) + 1e-300
+            told[column] = sum(np.sum(np.bincount(bins, arm) ** 2 / mass) for arm in staked)
+    first = sorted(told, key=told.__getitem__, reverse=True)[:_SEARCHED]
+    return [column for column in told if column in first]
 
 
 def _quantiles(values: Array, weight: Array, marks: Array) -> Array:
