@@ -11,7 +11,7 @@ from evaluation.policy import Policy
 from evaluation.scoring import Scorer
 from itr_core.data.study import Study
 
-_ROUNDS = (2, 4, 8, 16)
+_ROUNDS = (2, 5, 9, 15)
 # A split's time goes with rows * (features + 40). The splits of one trial get this much in all.
 _WORK = 1.5e6
 
@@ -19,7 +19,7 @@ _WORK = 1.5e6
 def repeated(
     split: Callable[[], tuple[Scorer, Policy]], study: Study
 ) -> Iterator[tuple[int, Scorer, Policy]]:
-    """Yield the number of splits so far and their average, doubling that number each time.
+    """Yield the number of splits so far and their average, with more splits each time.
 
     ``split`` cross-fits on new folds at each call. A large trial gets fewer.
     """

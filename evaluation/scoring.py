@@ -146,18 +146,20 @@ class Scorer:
         """Return the terms for a learned rule's error, a row for each split.
 
         Averaging the splits removes their chance from the estimate, but not the gap between their
-        rules and the user's. So that variance is the mean of the splits' own.
+        rules and the user's. So that variance is the mean of the splits' own. The jackknife's is their
+        median, since one stray fold among many says little of the rule from all the rows.
         """
         splits, scale = policy.splits or (policy,), self._scales(group)[0]
         count = len(splits)
         apart = np.array([scale * self._residual_weight(final - each.trial) for each in splits])
         folds = np.array([[self.value(fold, group) for fold in each.folds] for each in splits])
         folds -= folds.mean(axis=1, keepdims=True)
+        middle = np.argsort(np.sum(folds**2, axis=1))[(count - 1) // 2 : count // 2 + 1]
         values = np.array([self.value(each, group) for each in splits])
         return {
             "disagreement_weight": np.sqrt(np.mean(apart**2, axis=0)),
             "disagreement": apart * self._residual / np.sqrt(count),
-            "jackknife": folds * np.sqrt((1 - 1 / folds.shape[1]) / count),
+            "jackknife": folds[middle] * np.sqrt((1 - 1 / folds.shape[1]) / len(middle)),
             "between_splits": (values - values.mean()) / np.sqrt(count * max(count - 1, 1)),
         }
 

@@ -1,16 +1,20 @@
 """Measure AdaptiveLearner's regret, the verdict, and the intervals of a learned rule. Resumable."""
 
+from collections import Counter
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from real_trials import REAL, draw
 from replicates import Part, Rows, run
-from trials import FURTHER, HELD_BACK, KINDS, Trial
+from trials import FURTHER, KINDS, Trial
 
 import transfer_itr as itr
 
 MODIFIERS = {"crossing": {"age", "smoker"}, "subgroup": {"pressure"}}
+VERDICTS = ("personalize", "promising", "one arm", "no difference")
 SCENARIOS = {name: itr.Scenario(name) for name in ("I", "II", "III")} | itr.stress_scenarios()
 # Newton gives the cone solvers' answers, several times sooner.
 WEIGHTS = itr.EntropyBalancing(solver="newton")
@@ -18,23 +22,62 @@ QUICK: dict[str, Any] = {"weighting": WEIGHTS, "classifier": itr.RampClassifier(
 LEARNERS = {"transfer": itr.TransferLearner(**QUICK), "adaptive": itr.AdaptiveLearner(**QUICK)}
 
 
+def _trials(seed: int) -> Iterator[tuple[str, Trial]]:
+    yield from (
+        (name, Trial.draw(kind, seed).fewer(5000)) for name, kind in (KINDS | FURTHER).items()
+    )
+    yield from ((f"held back: {name}", draw(kind, seed).fewer(5000)) for name, kind in REAL.items())
+
+
+def peers(seed: int) -> Rows:
+    """Measure the regret of a lasso and of a causal forest, which needs the benchmark extra."""
+    return [
+        {"case": name, "lasso": trial.regret(trial.lasso()), "forest": trial.regret(trial.forest())}
+        for name, trial in _trials(seed)
+    ]
+
+
 def regret(seed: int) -> Rows:
-    """Compare the learner, and the rule that `recommend` gives, with a lasso."""
+    """Measure that of the rule that `recommend` gives, on the same trials."""
     rows = []
-    for name, kind in (KINDS | FURTHER | HELD_BACK).items():
-        trial = Trial.draw(kind, seed)
+    for name, trial in _trials(seed):
         found = itr.recommend(trial.study, learner=LEARNERS["adaptive"], n_resamples=0)
-        arms, used = found.learner.predict(trial.population), set(found.learner.covariates_)
+        used = set(found.rule.used)
         row = {
             "case": name,
-            "lasso": trial.regret(trial.lasso()),
-            "adaptive": trial.regret(arms),
-            "recommended": trial.regret(found.rule.predict(trial.population)),
-            "treats all": arms.all(),
+            "recommend": trial.regret(found.rule.predict(trial.population)),
+            "one arm for all": not used,
             "idle covariates": len(used - MODIFIERS[name]) if name in MODIFIERS else np.nan,
+            "steps": len(found.rule.encoding.steps),
         }
-        kinds = ("personalize", "promising", "one arm", "no difference")
-        rows.append(row | {each: found.verdict.kind == each for each in kinds})
+        rows.append(row | {each: found.verdict.kind == each for each in VERDICTS})
+    return rows
+
+
+def seeds(seed: int) -> Rows:
+    """Count the verdicts that differ from the commonest, over five seeds and orders of the rows."""
+    rows, rng = [], np.random.default_rng(seed)
+    for name, kind in KINDS.items():
+        study, found = Trial.draw(kind, seed).study, []
+        for state in range(5):
+            order = rng.permutation(len(study))
+            X = pd.DataFrame(study.X).iloc[order]
+            mixed = itr.Study(X, study.treatment[order], study.outcome[order], study.X_target)
+            learner = itr.AdaptiveLearner(**QUICK, random_state=state)
+            found.append(
+                itr.recommend(mixed, learner=learner, n_resamples=0, random_state=state).verdict
+            )
+        commonest = Counter(verdict.kind for verdict in found).most_common(1)[0][0]
+        odd = np.array([verdict.kind != commonest for verdict in found])
+        near = np.array([verdict.near is not None for verdict in found])
+        rows.append(
+            {
+                "case": name,
+                "odd": odd.mean(),
+                "near a border": near.mean(),
+                "odd, unsaid": np.mean(odd & ~near),
+            }
+        )
     return rows
 
 
@@ -102,16 +145,18 @@ def rare(seed: int) -> Rows:
     return rows
 
 
-def _ratio(to: str) -> Any:
+def _ratios(ours: str, *others: str) -> Any:
     def summarize(means: pd.DataFrame) -> pd.DataFrame:
-        return means.assign(ratio=means["adaptive"] / means[to])
+        return means.assign(**{f"over {other}": means[ours] / means[other] for other in others})
 
     return summarize
 
 
 PARTS = {
-    "regret": Part(regret, 200, _ratio("lasso")),
-    "stress": Part(stress, 200, _ratio("augmented")),
+    "peers": Part(peers, 100),
+    "regret": Part(regret, 100, _ratios("recommend", "lasso", "forest"), beside="peers"),
+    "seeds": Part(seeds, 40),
+    "stress": Part(stress, 200, _ratios("adaptive", "augmented")),
     "intervals": Part(intervals, 500),
     "shifted": Part(shifted, 100),
     "rare": Part(rare, 1000),

@@ -17,11 +17,15 @@ Rows = list[dict[str, Any]]
 
 
 class Part(NamedTuple):
-    """One table of a study: a row per "case" and seed, and how to sum the rows up."""
+    """One table of a study: a row per "case" and seed, and how to sum the rows up.
+
+    The table also has the columns of any part that it is ``beside``.
+    """
 
     replicate: Callable[[int], Rows]
     seeds: int
     summarize: Callable[[pd.DataFrame], pd.DataFrame] = lambda means: means
+    beside: str | None = None
 
 
 def _quietly(replicate: Callable[[int], Rows], seed: int) -> Rows:
@@ -39,20 +43,26 @@ def run(parts: Mapping[str, Part], description: str, folder: str) -> None:
     parser.add_argument("--jobs", type=int, default=1, help="processes to use")
     args = parser.parse_args()
     for name in args.only:
-        part, out = parts[name], args.out / name
-        out.mkdir(parents=True, exist_ok=True)
+        part = parts[name]
         seeds = range(args.first_seed, args.first_seed + (args.replicates or part.seeds))
-        missing = [seed for seed in seeds if not (out / f"{seed}.json").exists()]
-        calls = (delayed(_quietly)(part.replicate, seed) for seed in missing)
-        results = Parallel(args.jobs, return_as="generator")(calls)
-        for seed, rows in zip(
-            missing, tqdm(results, name, len(missing), disable=None), strict=True
-        ):
-            (out / "partial").write_text(json.dumps(rows, default=float))
-            (out / "partial").replace(out / f"{seed}.json")
-        rows = [row for seed in seeds for row in json.loads((out / f"{seed}.json").read_text())]
-        means = (
-            pd.DataFrame(rows).set_index("case").astype(float).groupby("case", sort=False).mean()
-        )
-        table = part.summarize(means).to_string(float_format="{:.4g}".format, index_names=False)
-        print(f"{name}, {len(seeds)} draws\n{table}\n")
+        means = [
+            _means(parts[each], seeds, args.out / each, args.jobs)
+            for each in filter(None, [part.beside, name])
+        ]
+        table = part.summarize(pd.concat(means, axis=1))
+        text = table.to_string(float_format="{:.4g}".format, index_names=False)
+        print(f"{name}, {len(seeds)} draws\n{text}\n")
+
+
+def _means(part: Part, seeds: range, out: Path, jobs: int) -> pd.DataFrame:
+    out.mkdir(parents=True, exist_ok=True)
+    missing = [seed for seed in seeds if not (out / f"{seed}.json").exists()]
+    calls = (delayed(_quietly)(part.replicate, seed) for seed in missing)
+    results = Parallel(jobs, return_as="generator")(calls)
+    for seed, rows in zip(
+        missing, tqdm(results, out.name, len(missing), disable=None), strict=True
+    ):
+        (out / "partial").write_text(json.dumps(rows, default=float))
+        (out / "partial").replace(out / f"{seed}.json")
+    rows = [row for seed in seeds for row in json.loads((out / f"{seed}.json").read_text())]
+    return pd.DataFrame(rows).set_index("case").astype(float).groupby("case", sort=False).mean()

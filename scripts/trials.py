@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LassoCV
 
 import transfer_itr as itr
@@ -38,12 +39,9 @@ KINDS = {
     "binary": Kind(lambda X: [0.35], 2000, 0.2315),
     "binary crossing": Kind(lambda X: [0.15 + 0.5 * X.age], 2000, 0.2315),
 }
-# The price of a covariate was chosen with trials like this in view.
+# The defaults were chosen with these in view too. `real_trials.py` holds the kinds that were not.
 FURTHER = {
     "many small modifiers": Kind(lambda X: [0.1 * (X.age - X.bmi + X.marker + X.score)], 1200),
-}
-# These played no part in choosing the learner's priors or its price.
-HELD_BACK = {
     "small null": Kind(lambda X: [0], 100),
     "small harm": Kind(lambda X: [-0.4], 150),
     "rare group harmed": Kind(lambda X: [0.3 - 0.9 * X.diabetes], 1000),
@@ -149,6 +147,30 @@ class Trial:
         slopes = np.linalg.lstsq(design, self.study.outcome)[0]
         modified = (self.study.outcome - design[:, 1:] @ slopes[1:]) * code / np.mean(code**2)
         return self.fitted_lasso(slice(None), modified) > 0
+
+    def forest(self) -> np.ndarray:
+        """Return the arms from EconML's honest causal forest; two arms only.
+
+        As in grf, the outcome is first centred on a regression forest's out-of-bag predictions.
+        """
+        from econml.grf import CausalForest
+
+        X, others = (
+            pd.get_dummies(pd.DataFrame(Z), dtype=float).to_numpy()
+            for Z in (self.study.X, self.population)
+        )
+        y, arm = self.study.outcome, self.study.treatment
+        options: dict[str, Any] = {"min_samples_leaf": 5, "random_state": 0, "n_jobs": 1}
+        centre = RandomForestRegressor(
+            100, max_features=0.5, max_samples=0.5, oob_score=True, **options
+        ).fit(X, y)
+        forest = CausalForest(500, inference=False, **options)
+        forest.fit(X, arm - arm.mean(), y - centre.oob_prediction_)
+        return forest.predict(others).ravel() > 0
+
+    def fewer(self, rows: int) -> "Trial":
+        """Keep the first rows of the population."""
+        return Trial(self.study, self.population[:rows], self.truth[:rows])
 
     def fitted_lasso(self, rows: Any, response: np.ndarray) -> np.ndarray:
         """Fit a lasso on some standardized trial rows, and predict for the population."""

@@ -130,7 +130,8 @@ class _Case:
         rounds = [(1, *split())] if request.named else repeated(split, self._whole.study)
         for count, scorer, policy in rounds:
             found = self._weighed(scorer, policy if tested else None, method(count))
-            noise = Lean(_RULE_NOISE / math.sqrt(count), _ARMS_NOISE / math.sqrt(count))
+            root = math.sqrt(max(count - 1.5, 0.5))  # Two splits cannot outvote a stray fold.
+            noise = Lean(_RULE_NOISE / root, _ARMS_NOISE / root)
             if neighbour(found.evidence, noise) is None:
                 break
         return found
