@@ -33,6 +33,7 @@ from itr_core.data.samples import Target
 from itr_core.data.study import Study
 from itr_core.errors import recording
 from itr_core.parallel import attempt, run_tasks
+from learners.allowed import Fitted
 from learners.base import AnyLearner
 from learners.scores.nuisance import Nuisance
 from learners.scores.outcome import ArmsModel, OutcomeFit, OutcomeModel, fit_arms
@@ -156,18 +157,19 @@ def cross_fit(
     folds: Folds,
     form: str,
     n_jobs: int | None,
+    simple_rules: Fitted | None = None,
 ) -> tuple[Scorer, Policy]:
     """Return a scorer with out-of-fold residuals, and the policy that values the rule ``given``.
 
     Without a ``learner`` to refit, that is the rule itself.
     """
-    learn = None if learner is None else partial(_one_rule, clone(learner))
+    learn = None if learner is None else partial(_one_rule, clone(learner), simple_rules)
     scorer, (policy,) = cross_fit_rules(learn, [given], scorer, folds, form, n_jobs)
     return scorer, policy
 
 
-def _one_rule(learner: AnyLearner, part: Study) -> list[AnyRule]:
-    return [refit(learner, part)]
+def _one_rule(learner: AnyLearner, simple_rules: Fitted | None, part: Study) -> list[AnyRule]:
+    return [refit(learner, part, simple_rules)]
 
 
 Learn: TypeAlias = Callable[[Study], Sequence[AnyRule]]

@@ -15,12 +15,17 @@ from itr_core.errors import (
 )
 from itr_core.estimators import clone_for
 from itr_core.message import Message
+from learners.allowed import Fitted
 from learners.base import L, fit_learner
+from learners.weighted import WeightedRuleLearner
 
 
-def refit(learner: L, part: Study) -> L:
-    """Fit a clone of a learner on a split or a resample."""
-    return fit_learner(clone_for(learner, part), part)
+def refit(learner: L, part: Study, simple_rules: Fitted | None = None) -> L:
+    """Fit a clone of a learner on a split or a resample, with any of the whole's simple rules."""
+    copy = clone_for(learner, part)
+    if simple_rules is not None and isinstance(copy, WeightedRuleLearner):
+        copy.share_simple_rules(simple_rules)
+    return fit_learner(copy, part)
 
 
 def check_learner(learner: object, what: str) -> None:

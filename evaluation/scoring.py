@@ -146,8 +146,8 @@ class Scorer:
         """Return the terms for a learned rule's error, a row for each split.
 
         Averaging the splits removes their chance from the estimate, but not the gap between their
-        rules and the user's. So that variance is the mean of the splits' own. The jackknife's is their
-        median, since one stray fold among many says little of the rule from all the rows.
+        rules and the user's. So that variance is the mean of the splits' own. The jackknife's is
+        their median, since one stray fold among many says little of the rule from all the rows.
         """
         splits, scale = policy.splits or (policy,), self._scales(group)[0]
         count = len(splits)

@@ -39,19 +39,31 @@ class SimpleRule(NamedTuple):
     exact: bool
 
 
+class Fitted(NamedTuple):
+    """The simple rules found so far: the ``widest`` for each arm, and one per order of arms."""
+
+    widest: dict[int, BaseRule]
+    orders: dict[tuple[int, ...], BaseRule]
+
+    def copy(self) -> Fitted:
+        """Return the same rules, in a store that may grow apart from this one."""
+        return Fitted(dict(self.widest), dict(self.orders))
+
+
 @dataclass(frozen=True)
 class Allowed:
     """The rules that meet a ``finder``'s constraints and read only the covariates in ``encoding``.
 
     The ``study`` holds the costs, and its target is the covered region if it has one. ``budget``
-    is the most to spend per person. Neither arms nor outcomes play a part in any of this.
+    is the most to spend per person. Neither arms nor outcomes play a part in any of this, so a
+    fold may start from the rules that were ``fitted`` for the whole trial.
     """
 
     study: Study
     finder: AnyFinder
     encoding: Encoding
     budget: float | None = None
-    _rules: dict[tuple[int, ...], BaseRule] = field(default_factory=dict)
+    fitted: Fitted = field(default_factory=lambda: Fitted({}, {}))
 
     def limit(self, budget: float | None) -> Budget | None:
         """Check a budget, and return it as a finder takes it."""
@@ -113,15 +125,13 @@ class Allowed:
     @cached_property
     def _widest(self) -> list[BaseRule]:
         """For each arm, the rule that gives it to as many people as it may."""
-        rules = []
+        rules, found = [], self.fitted.widest
         for arm in range(len(self.study.arms)):
             rule = constant_rule(self.encoding, self.study.arms, arm)
-            if is_constrained(self.finder) and not (
-                self.prepared and self.prepared.permits(*rule.parameters()[:2])
-            ):
-                rules.append(self._widest_for(arm))
-            else:
-                rules.append(rule)
+            if is_constrained(self.finder) and arm not in found:
+                free = self.prepared and self.prepared.permits(*rule.parameters()[:2])
+                found[arm] = rule if free else self._widest_for(arm)
+            rules.append(found.get(arm, rule))
         return rules
 
     def _widest_for(self, arm: int) -> BaseRule:
@@ -166,14 +176,14 @@ class Allowed:
         """Return a rule that follows an order of preference, or as nearly as one can."""
         if not (widest := self._widest[order[0]]).used and len(order) == 1:
             return widest
-        if order not in self._rules:
+        if order not in (found := self.fitted.orders):
             people, weight = self._people
             arms = _first_of(order, self.may_have(people))
             # The widest rule leaves the barred on the very edge; this one gives them a margin.
             rules = [self._fit(self.finder, arms, widest.needed.names), widest]
             rules.sort(key=lambda rule: is_blank(rule, people))
-            self._rules[order] = max(rules, key=lambda rule: weight @ (rule.choose(people) == arms))
-        return self._rules[order]
+            found[order] = max(rules, key=lambda rule: weight @ (rule.choose(people) == arms))
+        return found[order]
 
     def _fit(
         self, finder: AnyFinder, arms: Array, start: list[str], stakes: Array | float = 1.0

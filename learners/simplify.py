@@ -26,7 +26,7 @@ from learners.stepwise import with_steps
 from learners.tree.cuts import roundest
 
 _EXPLAINED = 1e-9  # The share of the guide's variance below which a covariate adds nothing.
-_CHANCE = 4.0  # The least F ratio, over the rows, of a covariate that explains the guide.
+_CHANCE = 8.0  # The least F ratio, over the rows, of a covariate that explains the guide.
 # The prior has already shrunk a plain effect's slopes, so the whole price would drop many small,
 # real ones. A first rule has a noisy slope in every covariate, which the price alone must remove.
 _PLAIN = 0.15

@@ -16,7 +16,7 @@ from itr_core.data.covariates import Encoding
 from itr_core.data.samples import Samples
 from itr_core.data.study import Study
 from itr_core.errors import OptionError
-from learners.allowed import Allowed
+from learners.allowed import Allowed, Fitted
 from learners.base import Learner
 from learners.finding import AnyFinder, ClassifierRule, find_rule, read_finder
 from learners.ramp.classifier import RampClassifier
@@ -35,6 +35,7 @@ class WeightedRuleLearner(Learner):
     budget: float | None
     random_state: RandomState
     row_parameters = ("propensity",)
+    _simple_rules = Fitted({}, {})
 
     @property
     def spending(self) -> float | None:
@@ -58,7 +59,11 @@ class WeightedRuleLearner(Learner):
         finder, encoding = self._finder(), study.trial.encoding
         if self.rule_covariates is not None:
             encoding = encoding.select(self.rule_covariates, "rule_covariates")
-        return Allowed(study, finder, encoding, self.spending)
+        return Allowed(study, finder, encoding, self.spending, self._simple_rules.copy())
+
+    def share_simple_rules(self, fitted: Fitted) -> None:
+        """Take over the simple rules of the whole trial, before a fit on a part of it."""
+        self._simple_rules = fitted
 
     def rules_within(self, study: Study, budgets: Sequence[float | None]) -> list[BaseRule]:
         """Estimate the rewards once, and find a rule within each of some budgets."""

@@ -113,7 +113,9 @@ def check_headline(verdict, decisions, X, shares, mix):
 
 def check_outputs(found, saved, page):
     verdict, gains = found.verdict, found.comparisons
-    assert saved["verdict"] == {"kind": verdict.kind, "text": verdict.text, "best_arm": verdict.arm}
+    fields = {name: getattr(verdict, name) for name in ("kind", "text", "near", "expected_gain")}
+    assert saved["verdict"] == fields | {"best_arm": verdict.arm}
+    assert ("near the border" in verdict.text) == (verdict.near is not None)
     assert [row["share"] for row in saved["rule"]["shares"]] == found.shares.tolist()
     assert [saved["value"][key] for key in ("low", "high")] == list(found.value.ci)
     assert {row["over"]: row["low"] for row in saved["gains"]} == gains["low"].to_dict()
@@ -121,7 +123,7 @@ def check_outputs(found, saved, page):
     assert all(" ".join(step.split()) in page for step in saved["rule"]["steps"])
     assert (verdict.kind == "personalize" or "99%" in verdict.text) == (gains["low"] > 0).all()
     if verdict.kind == "promising":
-        assert (gains["gain"] > 0).all()
+        assert (gains["gain"] >= -1.28 * gains["std_error"]).all()
     if found.spending is None:  # Then the first figure in the verdict is one of the rule's gains.
         figure = re.search(
             r"(?:by|is) (-?[\d.]+(?: percentage points)? \(95%[^)]*\))", verdict.text

@@ -125,7 +125,7 @@ class _Case:
         method = partial(self._folds(request.random_state).method, self._form)
 
         def split() -> tuple[Scorer, Policy]:
-            return refits(self._folds(rng), self._form, request.n_jobs)
+            return refits(self._folds(rng), self._form, request.n_jobs, self._allowed.fitted)
 
         rounds = [(1, *split())] if request.named else repeated(split, self._whole.study)
         for count, scorer, policy in rounds:

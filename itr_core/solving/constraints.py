@@ -111,3 +111,12 @@ def verify_constraints(labelled: Labelled) -> None:
         violation = float(np.max(constraint.violation()))
         if not violation <= SLACK * size:
             raise RejectedAnswerError(f"{name} is violated by {violation:.1e}")
+
+
+def are_met(labelled: Labelled) -> bool:
+    """Tell whether the variables' current values meet the constraints."""
+    try:
+        verify_constraints(labelled)
+    except RejectedAnswerError:
+        return False
+    return True

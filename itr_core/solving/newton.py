@@ -41,8 +41,8 @@ def newton_step(hessian: Array, gradient: Array, point: Array, l1: Array) -> Arr
         slope = gradient + hessian @ step
         active = np.flatnonzero(free)
         if len(active):
-            pull = slope[active] + l1[active] * sign[active]
-            move = solve_positive(hessian[active][:, active], -pull)
+            penalized = slope[active] + l1[active] * sign[active]
+            move = solve_positive(hessian[active][:, active], -penalized)
             shrinking = (move * sign[active] < 0) & (l1[active] > 0)
             reach = np.full(len(active), np.inf)
             reach[shrinking] = -(point + step)[active][shrinking] / move[shrinking]

@@ -2,7 +2,7 @@
 
 The outcome, or its logit if it is yes/no, is ``m(X) + tau(X, arm)``. The baseline ``m`` is a
 ridge fit, and is integrated out. ``tau`` is each arm's own constant plus one of: nothing; a few
-lines, steps, bends or two-way steps, in the covariates or the risk score; a line in every
+lines, steps, bends, two-way steps or products, in the covariates or the risk score; a line in every
 covariate; or a smooth surface. Beside any of these, the levels of a covariate with many may each
 have a random effect.
 """
@@ -32,6 +32,7 @@ from learners.scores.ridge import counted, level_groups
 PRIOR = {"constant": 0.3, "few": 0.4, "linear": 0.25, "smooth": 0.05}
 _SIZES = (0.6, 0.25, 0.15)  # Of "few": one term, two, or three.
 _RISK = 0.25  # The prior chance that a term is in the risk score, not in one covariate.
+_PRODUCT = 0.02  # And that it is a square or a product that the baseline holds.
 # How much the effect varies, in standard deviations of the noise: slightly, clearly, or vastly.
 _SPREADS = (0.2, 0.35, 0.8)
 _LOGISTIC_NOISE = np.pi / np.sqrt(3)  # The standard deviation of the latent logistic error.
@@ -47,7 +48,8 @@ class EffectAverage:
     is that of a difference between two arms' means. ``plain`` encodes the covariates other than
     those with many levels.
 
-    The terms are each feature, the risk score, the shapes that were kept, and the curves.
+    The terms are each feature, the risk score, the shapes that were kept, the baseline's products,
+    and the curves.
     """
 
     def __init__(self, study: Study, weight: Array, target: People):
@@ -86,11 +88,11 @@ class EffectAverage:
             (baseline.weight * baseline.residual)[:, None] * baseline.codes[rows.arm],
             self._spreads[1],
         )
-        terms = np.hstack([points, self._shapes(points), rows.curves])
-        count = points.shape[1]
-        self._shapes.prior[count:] *= self._heredity(
-            plain, terms[:, count : len(self._shapes.prior)]
-        )
+        shapes, count = self._shapes(points), products.shape[1]
+        # The prior of each term that may be among the few.
+        self._picks = np.r_[self._shapes.prior, np.full(count, _PRODUCT)]
+        self._picks[points.shape[1] : len(self._shapes.prior)] *= self._heredity(plain, shapes)
+        terms = np.hstack([points, shapes, products, rows.curves])
         self._average(self._weigh(rows, terms), covariates.shift)
 
     def _search(self, points: Array, rows: Rows) -> Search:
@@ -191,16 +193,15 @@ class EffectAverage:
         return over_levels(evidence, levels, [each / unit for each in self._spreads], families)
 
     def _flexible(self, evidence: Evidence, _: bool) -> dict[str, Posterior]:
-        return {"smooth": evidence.average(self._surfaces(evidence))}
+        products = np.arange(len(self._shapes.prior), len(self._picks))
+        spread = np.full(len(products), self._spreads[1])
+        return {"smooth": evidence.average(self._surfaces(evidence, products, spread))}
 
-    def _surfaces(self, evidence: Evidence, beside: Fits | None = None) -> list[Fits]:
-        """Fit a smooth surface of each spread, alone or ``beside`` one model of a few terms."""
+    def _surfaces(self, evidence: Evidence, own: Array, own_spread: Array) -> list[Fits]:
+        """Fit a smooth surface of each spread, beside any terms with their ``own`` spreads."""
         lines, spread = self._lines()
-        terms = np.r_[lines, len(self._shapes.prior) + np.arange(self._covariates.n_curves)]
+        terms = np.r_[lines, len(self._picks) + np.arange(self._covariates.n_curves)]
         spread = np.r_[spread, np.ones(self._covariates.n_curves)] / np.sqrt(2)
-        own, own_spread = (
-            (terms[:0], spread[:0]) if beside is None else (beside.terms, beside.spread)
-        )
         return [
             evidence.fit(
                 np.r_[own, terms][None], np.r_[own_spread, each * spread], -np.log(len(_SPREADS))
@@ -209,7 +210,7 @@ class EffectAverage:
         ]
 
     def _families(self, evidence: Evidence, beside_levels: bool) -> dict[str, Posterior]:
-        picks = self._shapes.prior.copy()
+        picks = self._picks.copy()
         if beside_levels and len(self._covariates.lines):  # Each level has its effect already.
             picks[self._covariates.levels] = 0
         few = evidence.sparse(picks, _SIZES, self._spreads)
@@ -223,8 +224,9 @@ class EffectAverage:
         top = max(few, key=lambda fits: fits.log_weight.max())
         best = Fits(*(part[np.argmax(top.log_weight)] for part in top))
         rest = found["few"].log_weight - evidence.fit(best.terms[None], best.spread).log_weight
-        both = [f._replace(log_weight=f.log_weight + rest) for f in self._surfaces(evidence, best)]
-        smooth = evidence.average(self._surfaces(evidence) + both).times(1 / 2)
+        alone, both = (self._surfaces(evidence, best.terms[:k], best.spread[:k]) for k in (0, None))
+        both = [fits._replace(log_weight=fits.log_weight + rest) for fits in both]
+        smooth = evidence.average(alone + both).times(1 / 2)
         return {"constant": Posterior(0.0, 0 * smooth.mean), **found, "smooth": smooth}
 
     def _average(self, evidence: Evidence, distance: float) -> None:
@@ -248,20 +250,21 @@ class EffectAverage:
         baseline, codes = self._baseline, self._baseline.codes
         means = np.sum([share * self._means[name] for name, share in shares.items()], axis=0)
         coef, width = baseline.fit.coef - self._give @ means.ravel(), codes.shape[1]
-        slopes = np.split(means, [design.shape[1] + 1, len(self._shapes.prior)])
+        slopes = np.split(means, [design.shape[1] + 1, len(self._picks)])
         linear = np.empty((len(design), len(codes)))
         for start in range(0, len(design), _BLOCK):
             part = slice(start, start + _BLOCK)
             points = np.empty((len(design[part]), design.shape[1] + 1), order="F")
             points[:, :-1] = self._covariates(design[part])
-            curves = self._covariates.curves(points[:, :-1])
-            others = np.hstack([curves, self._products(points)])
+            curves, products = self._covariates.curves(points[:, :-1]), self._products(points)
+            others = np.hstack([curves, products])
             shared, risk = (  # Of no stratum in particular.
                 baseline.through_covariates(design[part], others, each)
                 for each in (coef, baseline.fit.coef)
             )
             points[:, -1] = risk / self._risk_scale
-            varying = points @ slopes[0] + self._shapes(points) @ slopes[1] + curves @ slopes[2]
+            shapes = np.hstack([self._shapes(points), products])
+            varying = points @ slopes[0] + shapes @ slopes[1] + curves @ slopes[2]
             linear[part] = (coef[width] + shared)[:, None] + (coef[:width] + varying) @ codes.T
         return self._center + self._unit * baseline.fit.mean(linear)
 

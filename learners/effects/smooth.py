@@ -114,8 +114,8 @@ def _fit_models(
     shares = _blend(np.array([model.residual for model in models]))
     # In heavy noise a bare threshold fades to a constant, which ignores the target's own rows.
     # It keeps its share only as far as the data show a threshold.
-    doubt = expit(process.evidence - thresholds[best].evidence + _THRESHOLD_ALLOWANCE)
-    return models, shares + shares[1] * doubt * np.array([0, -1, 1])
+    unshown = expit(process.evidence - thresholds[best].evidence + _THRESHOLD_ALLOWANCE)
+    return models, shares + shares[1] * unshown * np.array([0, -1, 1])
 
 
 def _blend(residuals: Array) -> Array:

@@ -36,9 +36,9 @@ class Threshold:
     def __call__(self, features: Array) -> Array:
         """Return the effect."""
         terms = features[:, self.additive]
-        doubt = np.sum((terms @ self.covariance) * terms, axis=1)
+        variance = np.sum((terms @ self.covariance) * terms, axis=1)
         # Dividing so approximates the mean of tanh over the index's posterior.
-        index = terms @ self.params[2:] / np.sqrt(1 + np.pi / 2 * doubt)
+        index = terms @ self.params[2:] / np.sqrt(1 + np.pi / 2 * variance)
         return self.params[0] + self.params[1] * np.tanh(index) + features @ self.local
 
 

@@ -12,6 +12,7 @@ from itr_core.errors import SolverFailedError
 from itr_core.solving.constraints import (
     SLACK,
     Labelled,
+    are_met,
     check_can_be_met,
     verify_constraints,
 )
@@ -71,11 +72,7 @@ class Feasible:
             near = [self.theta <= theta + room, self.theta >= theta - room]
             return is_feasible([*near, *(constraint for _, constraint in self.labelled)])
         self.theta.value = theta
-        try:
-            verify_constraints(self.labelled)
-        except RejectedAnswerError:
-            return False
-        return True
+        return are_met(self.labelled)
 
 
 class CvxpyStep(Step):

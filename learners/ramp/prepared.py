@@ -10,8 +10,7 @@ import numpy as np
 from itr_core.checks import Array
 from itr_core.data.covariates import Encoding
 from itr_core.solving.compiled import CompiledSet
-from itr_core.solving.constraints import verify_constraints
-from itr_core.solving.solvers import RejectedAnswerError
+from itr_core.solving.constraints import are_met
 from learners.ramp.coefficients import constraints_on
 
 
@@ -39,11 +38,7 @@ class PreparedConstraints:
     def holds(self, point: Array) -> bool:
         """Tell whether a point meets the constraints."""
         self._point.value = point
-        try:
-            verify_constraints(self._labelled)
-        except RejectedAnswerError:
-            return False
-        return True
+        return are_met(self._labelled)
 
     def permits(self, intercept: Array, slopes: Array) -> bool:
         """Tell whether a rule's parameters meet the constraints."""

@@ -6,6 +6,7 @@ import pytest
 import transfer_itr as itr
 from evaluation.decision import Evidence, decide
 from evaluation.estimate import Estimate
+from evaluation.expected import ExpectedGain
 from evaluation.rivals import Option, Rival
 from evaluation.variance import Sampling, Terms
 
@@ -40,3 +41,31 @@ def test_the_kind_and_the_rule_come_together(gain, lottery, p_value, named, kind
     found = decide(Evidence(learned, rivals, p_value, named))
     assert (found.kind, found.best, found.chosen) == (kind, best, learned if kept else best)
     assert found.gains[best].value == pytest.approx(gain * kept)
+
+
+def weigh(held_out, expected, lead=9.0, constant=0.0, stakes=1.0):
+    rivals = [option(Rival, 0, 0.5, arm=0), option(Rival, 10, arm=1)]
+    expectation = ExpectedGain(expected, lead, stakes, constant)
+    return decide(
+        Evidence(option(Option, 10 + held_out, 1), rivals, expected=expectation, resolution=1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("evidence", "kind", "near"),
+    [
+        ({"held_out": -0.5, "expected": 0.5}, "promising", None),
+        ({"held_out": -1.2, "expected": 0.5}, "promising", "one arm"),
+        ({"held_out": -2.0, "expected": 5.0}, "one arm", None),
+        ({"held_out": 1.8, "expected": 9.0}, "promising", "personalize"),
+        ({"held_out": 3.0, "expected": 0.0}, "personalize", None),
+        ({"held_out": 1.0, "expected": 0.01}, "one arm", None),
+        ({"held_out": 0.1, "expected": 0.2, "stakes": 20}, "one arm", None),
+        ({"held_out": 1.0, "expected": 0.2, "constant": 0.8}, "promising", None),
+        ({"held_out": 1.0, "expected": 0.2, "constant": 0.8, "lead": 0}, "one arm", None),
+    ],
+)
+def test_the_expected_gain_chooses_and_only_held_out_rows_prove(evidence, kind, near):
+    found = weigh(**evidence)
+    assert (found.kind, found.neighbour) == (kind, near)
+    assert (found.chosen is found.evidence.learned) == (kind != "one arm")

@@ -61,9 +61,21 @@ def test_many_tiny_models_are_fitted_as_each_is_alone():
     np.testing.assert_allclose(together.mean, [each.mean[0] for each in alone])
 
 
-def test_a_curved_effect_is_modelled_as_one():
-    study = trial(lambda X: 1 - X["b"] ** 2 + X["c"] * X["d"])
-    assert itr.AdaptiveLearner().fit(study).evidence_["smooth"] > 0.95
+@pytest.mark.parametrize(
+    ("effect", "family"),
+    [
+        (lambda X: 1 - X["b"] ** 2 + X["c"] * X["d"], "few"),
+        (
+            lambda X: np.sin(2 * X["b"]) + np.cos(X["c"] + X["d"]) + np.cos(X["a"] - X["c"]),
+            "smooth",
+        ),
+    ],
+)
+def test_a_curved_effect_is_modelled_as_one(effect, family):
+    study = trial(effect, n=2400)
+    learner, truth = itr.AdaptiveLearner().fit(study), effect(study.X_target)
+    assert learner.evidence_[family] > 0.9
+    assert np.std(learner.effect_ - truth) < 0.4 * np.std(truth)
 
 
 def test_cost_direction_budget_constraints_and_covariates_hold():

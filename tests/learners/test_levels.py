@@ -72,7 +72,7 @@ def test_sites_that_differ_in_their_effects_are_not_taken_for_a_curve(arms):
 
 
 def test_a_curve_is_refined_beside_the_sites_own_effects():
-    study, truth = trial(lambda X: LIFT[X["site"]] + 1 - X["b"] ** 2)
+    study, truth = trial(lambda X: LIFT[X["site"]] + 1 - X["b"] ** 2 + np.sin(X["a"] + X["b"]))
     learner = itr.AdaptiveLearner().fit(study)
     assert learner.evidence_["smooth"] > 0.95
     # Each site's own difference in means has an error of 0.2, and the sites vary by 0.8.

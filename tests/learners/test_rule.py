@@ -58,7 +58,7 @@ def test_a_learned_rule_survives_saving(study, tmp_path, as_array):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "version 3.*Upgrade"),
+        ('"version": 1', '"version": 4', "version 4.*Upgrade"),
         ('"transfer-itr rule"', '"other"', "not a saved rule"),
         ("-5.0", "NaN", "intercept must be a finite"),
         ("0.1", '"__import__(1)"', "coefficient of 'age'"),

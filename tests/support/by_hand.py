@@ -45,6 +45,10 @@ def _holds(table, name, condition):
     if condition in ("missing", "known"):
         return (table[f"{name} gap"] == (condition == "missing")).to_numpy()
     column, ends = table[name], [_number(each) for each in re.findall(NUMBER, condition)]
+    if ", or " in condition and re.match("above|at most", condition):
+        return np.any([_holds(table, name, part) for part in condition.split(", or ")], axis=0)
+    if "at most" in condition:
+        return column.between(*[-np.inf, *ends][-2:], inclusive="right").to_numpy()
     if condition.startswith("between"):
         return column.between(*ends, inclusive="neither").to_numpy()
     if condition.startswith(("above", "below")):

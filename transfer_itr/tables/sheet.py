@@ -96,11 +96,13 @@ class Sheet:
                 for h in map(tidy, [*self.cells.columns, *self.unread])
                 if h and fold(h) not in taken
             ]
-            raise ValueError(
-                f"{self.name} has no column {listing(lacking)}. Its others are "
-                f"{listing(spare, 20) or 'none'}. "
-                f"If the names differ, use {rename_flag(lacking, spare)}."
+            remedy = (
+                f"Its others are {listing(spare, 20)}. If the names differ, use "
+                f"{rename_flag(lacking, spare)}."
+                if spare
+                else "It has no spare column either, so add what it lacks."
             )
+            raise ValueError(f"{self.name} has no column {listing(lacking)}. {remedy}")
 
 
 def rename_flag(lacking: Sequence[str], spare: Sequence[str]) -> str:

@@ -1,0 +1,168 @@
+"""Rules that add points for terms such as ``age > 70``."""
+
+import json
+import re
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from by_hand import follow
+from hypothesis import given
+from hypothesis import strategies as st
+from typer.testing import CliRunner
+
+import transfer_itr as itr
+from transfer_itr.cli import app
+
+ARMS = ["control", "treatment"]
+
+
+def people(seed, n=1500):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "age": 1.0 * rng.integers(20, 91, n),
+            "income": rng.lognormal(9, 1, n).round(),
+            "frail": 1.0 * (rng.random(n) < 0.25),
+        }
+    )
+
+
+def middle(X):
+    return np.where(X["age"].between(41, 70), 1.0, -1.0)
+
+
+def trial(effect=middle, X=None, **options):
+    X, arm = people(0) if X is None else X, np.arange(1500) % 2
+    y = np.random.default_rng(2).normal(arm * effect(X), 0.5)
+    return itr.Study(X, arm, y, people(1), **options)
+
+
+def stepped(constraints=None, **options):
+    finder = itr.RampClassifier(constraints=constraints)
+    return itr.AdaptiveLearner(classifier=finder, steps=True, **options)
+
+
+def test_the_middle_is_treated_between_round_cuts_and_cvxpy_finds_the_points():
+    learner = stepped().fit(trial())
+    assert learner.rule_.steps(ARMS) == [
+        "Give treatment if age is above 40 and at most 70, and otherwise control."
+    ]
+    assert learner.covariates_ == ["age"] and learner.classifier_.solver_ == "CLARABEL"
+    np.testing.assert_array_equal(learner.predict(people(3)), middle(people(3)) > 0)
+
+
+def test_recommend_takes_steps_unless_told_not_to_or_constrained():
+    def steps(learner):
+        found = itr.recommend(trial(), learner=learner, n_resamples=0)
+        return [name for name in found.learner.rule_.coef.index if ">" in name]
+
+    signed = itr.RampClassifier(constraints=lambda coef: [coef["income"] == 0])
+    assert steps(None) == steps(itr.AdaptiveLearner(cost=0.1)) == ["age > 40", "age > 70"]
+    assert steps(itr.AdaptiveLearner(steps=False)) == []
+    assert steps(itr.AdaptiveLearner(classifier=signed)) == []
+    assert not itr.AdaptiveLearner().fit(trial()).rule_.encoding.steps
+
+
+def test_a_line_needs_no_step():
+    rule = stepped().fit(trial(lambda X: (X["age"] - 55) / 20 - X["frail"])).rule_
+    assert rule.used == ["age", "frail"] and not rule.encoding.steps
+
+
+def test_a_step_reads_no_covariate_that_the_rule_may_not():
+    assert "age" not in stepped(rule_covariates=["income", "frail"]).fit(trial()).rule_.used
+    assert "age" not in stepped(lambda coef: [coef["age"] == 0]).fit(trial()).rule_.used
+
+
+def test_a_step_keeps_the_sign_of_its_covariates_slope():
+    rule = stepped(lambda coef: [coef["age"] <= 0]).fit(trial()).rule_
+    ages = pd.DataFrame({"age": np.arange(20.0, 91), "income": 8000.0, "frail": 0.0})
+    assert np.diff(rule.decision_function(ages)).max() < 1e-6
+
+
+def test_a_step_does_not_lift_a_bar_that_was_written_for_lines():
+    def never_the_frail(coef):
+        age = cp.maximum(20 * coef["age"], 90 * coef["age"])
+        return [coef["intercept"] + coef["frail"] + age <= 0, coef["income"] == 0]
+
+    rule, X = stepped(never_the_frail).fit(trial()).rule_, people(3)
+    np.testing.assert_array_equal(rule.predict(X), (middle(X) > 0) & (X["frail"] == 0))
+
+
+def test_steps_keep_to_a_budget():
+    study = trial(lambda X: 1.5 - np.abs(X["age"] - 55) / 15)
+    learner = stepped(budget=0.3).fit(study)
+    ages = study.X_target["age"][learner.predict(study.X_target) == 1]
+    assert 0.26 < len(ages) / 1500 <= 0.3 and ages.between(40, 70).all()
+
+
+def test_three_arms_get_their_own_stretches():
+    X, arm = people(0), np.arange(1500) % 3
+    best = np.select([X["age"] <= 35, X["age"] <= 55, X["age"] <= 75], [1, 0, 2], 1)
+    y = np.random.default_rng(2).normal(1.5 * (arm == best), 0.5)
+    rule = stepped().fit(itr.Study(X, arm, y)).rule_
+    names = ["none", "pill", "patch"]
+    assert np.mean(rule.choose(X) == best) > 0.95
+    np.testing.assert_array_equal(
+        follow(rule.steps(names), X, names), np.array(names)[rule.choose(X)]
+    )
+
+
+def test_a_missing_number_takes_the_step_of_its_fill(tmp_path):
+    X = people(0)
+    study = trial(
+        lambda _: middle(X), X.assign(age=X["age"].mask(X.index % 19 == 0)), missing="fill"
+    )
+    rule = stepped().fit(study).rule_
+    rule.save(tmp_path / "rule.json")
+    printed = follow(rule.steps(ARMS), study.X, ARMS) == "treatment"
+    assert rule.encoding.steps and np.mean(printed == rule.predict(study.X)) > 0.995
+    loaded = itr.load_rule(tmp_path / "rule.json")
+    np.testing.assert_array_equal(loaded.predict(study.X), rule.predict(study.X))
+
+
+@given(
+    st.lists(st.integers(21, 89), min_size=1, max_size=3, unique=True),
+    st.lists(st.integers(-9, 9).filter(bool), min_size=3, max_size=3),
+    st.sampled_from([0, 2]),
+)
+def test_a_rule_by_hand_its_words_and_its_file_agree(tmp_path_factory, cuts, points, frail):
+    coef = {f"age > {cut}": each for cut, each in zip(cuts, points, strict=False)}
+    rule, X = itr.LinearRule(-0.5, coef | {"frail": frail}, steps={"age": cuts}), people(3, 400)
+    added = sum(each * (X["age"] > cut) for cut, each in zip(cuts, points, strict=False))
+    expected = added + frail * X["frail"] > 0.5
+    rule.save(path := tmp_path_factory.mktemp("rule") / "rule.json")
+    np.testing.assert_array_equal(rule.predict(X), expected)
+    np.testing.assert_array_equal(itr.load_rule(path).predict(X), expected)
+    np.testing.assert_array_equal(follow(rule.steps(ARMS), X, ARMS) == "treatment", expected)
+    assert json.loads(path.read_text())["version"] == 3
+
+
+def test_a_rule_without_steps_is_saved_in_the_earlier_format(tmp_path):
+    stepped().fit(trial(lambda X: 1 - 2 * X["frail"])).rule_.save(tmp_path / "rule.json")
+    assert json.loads((tmp_path / "rule.json").read_text())["version"] == 2
+
+
+def test_bad_steps_are_refused():
+    with pytest.raises(ValueError, match="no slope for 'age > 70'"):
+        itr.LinearRule(0, {"age": 1}, steps={"age": [70]})
+    with pytest.raises(itr.OptionError, match="steps=True needs RampClassifier"):
+        itr.AdaptiveLearner(classifier=itr.PolicyTree(), steps=True).fit(trial())
+
+
+@pytest.mark.parametrize(("flags", "version"), [([], 3), (["--no-steps"], 2)])
+def test_the_command_cuts_a_logged_covariate_in_its_own_units(tmp_path, flags, version):
+    X = people(0)
+    study = trial(lambda X: np.where(X["income"].between(5000, 15000), 1, -1))
+    X.assign(arm=study.treatment, y=study.outcome).to_csv(table := tmp_path / "t.csv", index=False)
+    fit = f"fit {table} --treatment arm --outcome y --covariates age,income --log1p income"
+    options = ["--out", str(tmp_path / "out"), "--resamples", "2", *flags]
+    result = CliRunner().invoke(app, [*fit.split(), *options], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    assert json.loads((path := tmp_path / "out" / "rule.json").read_text())["version"] == version
+    if not flags:
+        words = re.search(r"income is above (\S+) and at most 15,000,", result.output)
+        assert (cut := float(words[1])) == pytest.approx(5000, abs=300) and cut % 100 == 0
+        expected = (X["income"] > cut) & (X["income"] <= 15000)
+        np.testing.assert_array_equal(itr.load_rule(path).predict(X), expected)
