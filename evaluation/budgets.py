@@ -187,7 +187,9 @@ def curve_of(
     floor = max(round(float(nothing.shares @ study.prices), 12), least)
     rows = {floor: [floor, 0, 0, 0, 0, 0]}
     for budget, whole, policy in zip(grid, given, policies, strict=True):
-        gain = gain_interval(scorer.estimate(policy) - nothing.estimate)
+        # One arm for all is worth that arm's value, whatever smaller trials would have given.
+        scored = policy if whole.only_arm is None else whole
+        gain = gain_interval(scorer.estimate(scored) - nothing.estimate)
         spent = scorer.mean_of(whole) @ study.prices
         rows[budget] = [spent, *gain, _best_at_random(simple, nothing, budget)]
     columns = ["spent", "gain", "std_error", "low", "high", "random"]

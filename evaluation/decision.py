@@ -54,7 +54,16 @@ class Evidence(NamedTuple):
         else:
             noise = _NOISE * math.exp(-((expected.lead / self.resolution) ** 2) / 2)
         least = max(noise * expected.constant, _FAINT) * self.resolution
-        return expected.gain * (1 + lean) <= least
+        return expected.gain * (1 + lean) <= least or self.is_luck(lean)
+
+    def is_luck(self, lean: float = 0.0) -> bool:
+        """Tell whether such a gain may hold for the target's own rows alone.
+
+        The folds' rules are fitted to those rows too, so held-out trial rows cannot show that.
+        """
+        return (
+            self.expected is not None and 0 < self.expected.gain * (1 + lean) < self.expected.luck
+        )
 
 
 class Lean(NamedTuple):
@@ -156,7 +165,7 @@ def _kind_for_rule(evidence: Evidence, best: Rival, lean: Lean) -> str | None:
     enough, and those rows do not speak against it.
     """
     rule, gains = evidence.learned.estimate, _gains(evidence.learned, evidence.rivals).values()
-    if rule is None:
+    if rule is None or evidence.is_luck(lean.expected):
         return None
     if all(_above_zero(gain, lean.rule) for gain in gains):
         lotteries = [rule - rival.estimate for rival in evidence.rivals if rival.is_lottery]

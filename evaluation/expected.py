@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
@@ -18,6 +19,9 @@ _FOLLOWS_RISK = 0.85  # The correlation of benefit with risk from which risk car
 # The arms' mean outcome holds part of the effect itself. It counts as a risk only if the control's
 # own outcome rises with it at least this steeply.
 _IN_CONTROL = 0.4
+_KAPPA = 0.6  # How well a rule that follows risk must agree with a cut in risk itself.
+# The squared z that luck can give a rule's gain over the target's rows: at least, and per term.
+_LUCK, _LUCK_PER_TERM = 6, 4
 
 
 class RiskGradient(NamedTuple):
@@ -32,13 +36,15 @@ class ExpectedGain(NamedTuple):
     """A rule's expected ``gain`` over the best rival, and what to measure it against.
 
     ``lead`` is that rival's over the next, and ``stakes`` the mean gap between a person's best and
-    worst arm. ``constant`` is the posterior probability that the effect does not vary.
+    worst arm. ``constant`` is the posterior probability that the effect does not vary. ``luck`` is
+    the most that the rule could gain by fitting the target's own rows, and no one else.
     """
 
     gain: float
     lead: float
     stakes: float
     constant: float
+    luck: float = 0.0
 
 
 class Expectation(NamedTuple):
@@ -57,19 +63,25 @@ class Expectation(NamedTuple):
         outcomes = control + np.c_[0 * control, learner.effect_]
         return cls(outcomes[~np.isnan(learner.baseline_)], learner.evidence_["constant"], scorer)
 
-    def gain(self, policy: Policy, rivals: Sequence[Policy]) -> ExpectedGain:
-        """Return a policy's expected gain, net of cost, over the best of some others."""
-        utility = self.scorer.study.utility(self.outcomes)
-        own, *others = (self.scorer.mean_under(each, utility) for each in (policy, *rivals))
+    def gain(self, policy: Policy, terms: int, rivals: Sequence[Policy]) -> ExpectedGain:
+        """Return what a rule with some ``terms`` should gain over its best rival, net of cost."""
+        scorer, weight = self.scorer, self.scorer.averaged_over.weight
+        utility = scorer.study.utility(self.outcomes)
+        own, *others = (scorer.mean_under(each, utility) for each in (policy, *rivals))
         best, second, *_ = sorted([*others, -np.inf], reverse=True)
-        stakes = float(self.scorer.averaged_over.weight @ np.ptp(utility, axis=1))
-        return ExpectedGain(own - best, best - second, stakes, self.constant)
+        given, rival = (scorer.decisions(each) for each in (policy, rivals[np.argmax(others)]))
+        luck = math.sqrt(
+            (_LUCK + _LUCK_PER_TERM * terms) * _unfitted(utility, weight, given, rival)
+        )
+        stakes = float(weight @ np.ptp(utility, axis=1))
+        return ExpectedGain(own - best, best - second, stakes, self.constant, luck)
 
-    def risk_gradient(self, shares: Array) -> RiskGradient | None:
+    def risk_gradient(self, policy: Policy) -> RiskGradient | None:
         """Tell whether risk decides between the two arms that a rule gives most.
 
         A person's risk is the mean of their outcomes under the arms; higher is worse.
         """
+        shares = self.scorer.mean_of(policy)
         other, arm = sorted(np.argsort(-shares, kind="stable")[:2].tolist())
         bad = -self.scorer.study.goal.sign * self.outcomes
         table = np.c_[bad.mean(axis=1), bad[:, other] - bad[:, arm], bad[:, 0]]
@@ -79,7 +91,28 @@ class Expectation(NamedTuple):
         follows = benefit**2 > _FOLLOWS_RISK**2 * risk * moments[1, 1]
         if not (follows and control > _IN_CONTROL * risk):
             return None
+        given = weight[:, None] * self.scorer.decisions(policy)[:, [other, arm]]
+        if _kappa(given[np.argsort(-benefit * table[:, 0])]) < _KAPPA:
+            return None
         return RiskGradient(bool(benefit > 0), arm, other)
+
+
+def _unfitted(utility: Array, weight: Array, given: Array, rival: Array) -> float:
+    """Return the variance, between samples of the target, of the gain that a rule does not capture.
+
+    There is none if its groups are each alike, or if it gives everyone their best arm.
+    """
+    means = (given.T * weight) @ utility / np.maximum(weight @ given, 1e-300)[:, None]
+    within = np.sum((given - rival) * (utility - given @ means), axis=1)
+    regret = utility.max(axis=1) - np.sum(given * utility, axis=1)
+    return float(min(weight**2 @ within**2, weight**2 @ regret**2))
+
+
+def _kappa(given: Array) -> float:
+    """Return Cohen's kappa of two arms' weights with giving the second arm to the first rows."""
+    first, second = given.sum(axis=0)
+    misplaced = given[np.cumsum(given.sum(axis=1)) <= second, 0].sum()
+    return float(1 - misplaced * (first + second) / (first * second)) if first * second else 0.0
 
 
 def resolution(scorer: Scorer) -> float:

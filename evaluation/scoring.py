@@ -80,22 +80,23 @@ class Scorer:
         inverse = inverse_propensity(self.study.arm, self.propensity)
         return self.weights.values * np.sum(shares * inverse, axis=1)
 
-    def _decisions(self, policy: Policy) -> Array:
+    def decisions(self, policy: Policy) -> Array:
+        """Return a policy's weight on each arm, for the rows that are averaged over."""
         return policy.trial if self.predicted is None else policy.target
 
     def _modelled(self, policy: Policy) -> Array:
         """Return ``Q(X, d(X))``, net of cost, on the rows that it is averaged over."""
         outcomes = self.outcome.fitted if self.predicted is None else self.predicted
         net = outcomes - self.study.goal.sign * self.study.costs
-        return np.sum(self._decisions(policy) * net, axis=1)
+        return np.sum(self.decisions(policy) * net, axis=1)
 
     def mean_of(self, policy: Policy) -> Array:
         """Return the share of the target that a policy gives each arm."""
-        return self.averaged_over.weight @ self._decisions(policy)
+        return self.averaged_over.weight @ self.decisions(policy)
 
     def mean_under(self, policy: Policy, values: Array) -> float:
         """Return the target's mean of some values, a column per arm, under a policy."""
-        return float(self.averaged_over.weight @ np.sum(self._decisions(policy) * values, axis=1))
+        return float(self.averaged_over.weight @ np.sum(self.decisions(policy) * values, axis=1))
 
     def _scales(self, group: Group | None) -> tuple[Array | float, Array]:
         """Return a factor for the trial's rows, and the weights of those averaged over."""
@@ -138,7 +139,7 @@ class Scorer:
         )
         if policy.final is not None:
             terms = replace(terms, **self._learning(policy, policy.final, group))
-        cost = float(-study.goal.sign * weight @ self._decisions(policy) @ study.costs)
+        cost = float(-study.goal.sign * weight @ self.decisions(policy) @ study.costs)
         within = partial(self.estimate, policy)
         return Estimate(self.sampling, self.value(policy, group), terms, within, cost)
 
@@ -175,7 +176,7 @@ class Scorer:
         study, people = self.study, self.averaged_over.covariates
         own = np.eye(len(study.arms))[study.arm] * direct[:, None]
         sums = [
-            Sum(people.design(), self._decisions(policy) * weight[:, None]),
+            Sum(people.design(), self.decisions(policy) * weight[:, None]),
             Sum(study.trial.design(), -own),
         ]
         indirect = self.outcome.models[0].response(study, self.weights.values, sums)

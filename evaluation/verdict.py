@@ -269,6 +269,8 @@ class Wording:
 
     def _why_set_aside(self) -> str:
         evidence = self._decision.evidence
+        if evidence.is_luck():
+            return "may only have fitted the target's own rows"
         if evidence.is_faint():
             return "was expected to gain no more than one fitted to noise might"
         if evidence.learned.estimate is None:
@@ -294,6 +296,8 @@ class Wording:
         yield f"{lack} is only one way to stay within the budget. It gives {shares}."
         if gain is not None:
             yield f"Its gain over the lottery{self._net} is {self._words(gain)}."
+            if decision.evidence.is_luck():
+                yield "That may hold for the target's own rows alone, to which it was fitted."
         elif not decision.evidence.named:
             yield "It could not be valued on held-out rows; see the warnings."
 

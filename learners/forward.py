@@ -8,6 +8,8 @@ from itr_core.checks import Array
 from itr_core.data.covariates import Sample
 from itr_core.linalg import column_scales
 
+CHANCE = 8.0  # The least F ratio, over the rows, of a covariate that explains a guide.
+
 
 class Terms:
     """The candidates, by number: each covariate as it is, and then any steps.
@@ -73,6 +75,11 @@ class Forward:
     def unexplained(self) -> float:
         """The guide's variance around the fit."""
         return float(np.sum(self._weight @ (self._guide - self.fitted) ** 2))
+
+    @property
+    def by_chance(self) -> float:
+        """The share of the guide's variance that a feature of pure noise would explain."""
+        return float(self._weight @ self._weight) * self.unexplained / (self.total or 1)
 
     def add(self, term: int) -> None:
         """Take a term in, by Gram and Schmidt's method."""

@@ -16,7 +16,7 @@ from itr_core.errors import ConstraintError, MalformedConstraintError
 from itr_core.estimators import fast_clone
 from learners.allowed import Allowed
 from learners.finding import AnyFinder, can_hold_slopes, find_rule, is_constrained
-from learners.forward import Forward, Terms
+from learners.forward import CHANCE, Forward, Terms
 from learners.narrowing import fewest_covariates
 from learners.ramp.classifier import RampClassifier
 from learners.rules.base import BaseRule
@@ -26,7 +26,6 @@ from learners.stepwise import with_steps
 from learners.tree.cuts import roundest
 
 _EXPLAINED = 1e-9  # The share of the guide's variance below which a covariate adds nothing.
-_CHANCE = 8.0  # The least F ratio, over the rows, of a covariate that explains the guide.
 # The prior has already shrunk a plain effect's slopes, so the whole price would drop many small,
 # real ones. A first rule has a noisy slope in every covariate, which the price alone must remove.
 _PLAIN = 0.15
@@ -49,7 +48,8 @@ def simplest_rule(
         rewards = replace(rewards.within(allowed.may_have(sample)), prepared=allowed.prepared)
         rule = _constrained(finder, rewards, simple, random_state)
         if steps and (found := with_steps(rewards, Terms(sample), rewards.price * _PLAIN)):
-            rule = _constrained_steps(allowed, rewards, found, rule or simple, random_state)
+            terms = found.covariates.encoding
+            rule = _constrained_steps(allowed, rewards, terms, rule or simple, random_state)
     else:
         rule = _unconstrained(finder, rewards, curved, steps, random_state)
     if rule is None or rewards.total(rule.choose(sample)) <= rewards.total(simple.choose(sample)):
@@ -62,7 +62,7 @@ def _unconstrained(
 ) -> BaseRule | None:
     names, terms = rewards.covariates.encoding.names, Terms(rewards.covariates)
     if steps and (found := with_steps(rewards, terms, rewards.price * _PLAIN)):
-        return find_rule(finder, rewards.on(found), random_state)
+        return find_rule(finder, found, random_state)
     if curved:
         chosen = _guided_by(find_rule(fast_clone(finder), rewards, random_state), rewards)
     else:
@@ -153,10 +153,10 @@ def worthwhile(
     """
     weight, every = rewards.weight, rewards.covariates.encoding.names
     fit = Forward(terms, guide - guide.mean(axis=1, keepdims=True), weight)
-    chance = 0.0 if rewards.budget else _CHANCE * (weight @ weight) / (fit.total or 1)
+    chance = 0.0 if rewards.budget else CHANCE
     values, ceiling = [rewards.ranked_by(fit.fitted)], rewards.values.max(axis=1).sum()
     while ceiling - price * len(values) > max(values):
-        gains = (fit.gains() - chance * fit.unexplained * terms.widths) * np.isin(every, names)
+        gains = (fit.gains() - chance * fit.by_chance * terms.widths) * np.isin(every, names)
         if gains.max() <= _EXPLAINED:
             break
         fit.add(int(gains.argmax()))

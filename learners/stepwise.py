@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from itr_core.checks import Array
 from itr_core.data.columns import Column, Step
-from itr_core.data.covariates import Encoding, Sample
-from learners.forward import Forward, Terms
+from itr_core.data.covariates import Sample
+from learners.forward import CHANCE, Forward, Terms
 from learners.rules.finder import Rewards
 from learners.tree.cuts import roundest
 
@@ -20,33 +21,42 @@ _SEARCHED = 5  # Numbers in which steps are sought: those that say most about th
 _MARKS = (np.arange(2, 99) - 1e-4) / 100
 _LEEWAY = 0.01  # The share of the target that a cut may pass, to reach a round number.
 _PATIENCE = 2  # Terms to try past the best set: "in the middle" gains nothing from its first step.
+_CHANCE = 2 * CHANCE  # Chance gives a step more than a line, since its cut was sought.
+# Of a budget's shadow price. The whole of it would rule out a group that gains alike and is large.
+_CHARGED = 0.95
+_OVER = 1.25  # Budgets; if those who are then served cost more, there is such a group.
 
 
 class _Choice(NamedTuple):
-    """Some terms, by their numbers, and the value of their rule less their price."""
+    """Some terms, by their numbers, the value of their rule less their price, and its scores."""
 
     terms: list[int]
     value: float
+    scores: Array
 
 
-def with_steps(rewards: Rewards, terms: Terms, price: float) -> Encoding | None:
-    """Return the lines and steps of a rule that beats lines alone.
+def with_steps(rewards: Rewards, terms: Terms, price: float) -> Rewards | None:
+    """Return the rewards on the lines and steps of a rule that beats lines alone.
 
     A line costs ``price``. A step costs the rewards' own, higher one: its cut was sought too, and a
     staircase that only just beats a line is the worse rule in truth.
 
     Terms enter one at a time, as they best predict each row's best arm, weighted by what is at
-    stake. Each set is valued by the rule that follows that prediction.
+    stake. Each must beat chance, since the target's rows are a sample too. Each set is valued by
+    the rule that follows that prediction.
     """
-    net = rewards.charged(rewards.per_person)
+    net = rewards.per_person
+    net = net + _CHARGED * (rewards.charged(net) - net)
     best, ranked = net.argmax(axis=1), np.sort(net, axis=1)
     stake, ceiling = rewards.weight * (ranked[:, -1] - ranked[:, -2]), rewards.total(best)
     least = price + rewards.price  # A step is of use only beside another term: one line is one cut.
     flat = rewards.budget is None and ceiling - least <= rewards.values.sum(axis=0).max()
     if flat or not stake.any():
         return None
+    if rewards.budget is not None:  # Those who gain about the price have no stake, but need a rank.
+        stake = stake + rewards.weight * stake.sum()
     label, stake = np.eye(net.shape[1])[best], stake / stake.sum()
-    lines = _best_set(Forward(terms, label, stake), terms.n_lines, rewards, price, ceiling)
+    lines = _best_set(terms, label, stake, rewards, price, ceiling)
     if ceiling - least <= lines.value:
         return None
     sample, whole = rewards.covariates, rewards.covariates.encoding
@@ -57,23 +67,34 @@ def with_steps(rewards: Rewards, terms: Terms, price: float) -> Encoding | None:
     cuts = [_quantiles(each, rewards.weight, _MARKS) for each in values]
     terms = copy(terms)
     terms.bins, terms.marks = np.array([*map(np.searchsorted, cuts, values)]), len(_MARKS)
-    found = _best_set(Forward(terms, label, stake), terms.n_lines, rewards, price, ceiling)
+    found = _best_set(terms, label, stake, rewards, price, ceiling)
     places = sorted(terms.place(term) for term in found.terms if term >= terms.n_lines)
     if found.value <= lines.value or not places:
         return None
     steps = (_rounded(numbers[j], values[j], rewards.weight, cuts[j][k]) for j, k in places)
-    kept = whole.only([whole.names[term] for term in found.terms if term < terms.n_lines])
+    names = [whole.names[term] for term in found.terms if term < terms.n_lines]
+    if rewards.budget is not None:  # A line parts the people on one step, if not all can be served.
+        names += [numbers[j].name for j, _ in places]
+    kept = whole.only(names)
     # A covariate may already go by a step's name.
-    return kept.adding(c for c in map(Step.column, steps) if c.name not in whole.features)
+    kept = kept.adding(c for c in map(Step.column, steps) if c.name not in whole.features)
+    if (budget := rewards.budget) and rewards.weight @ budget.prices[best] > _OVER * budget.share:
+        # No price parts people who gain alike, so the finder is told which of them to serve.
+        served = np.eye(net.shape[1])[rewards.charged(found.scores).argmax(axis=1)]
+        rewards = replace(rewards, values=served * rewards.weight[:, None])
+    return rewards.on(kept)
 
 
 def _best_set(
-    fit: Forward, n_lines: int, rewards: Rewards, price: float, ceiling: float
+    terms: Terms, label: Array, stake: Array, rewards: Rewards, price: float, ceiling: float
 ) -> _Choice:
     """Add terms, and return the best set on the way. No rule is worth more than ``ceiling``."""
-    best, steps, paid = _Choice([], rewards.ranked_by(fit.fitted)), 0, 0.0
+    fit, n_lines = Forward(terms, label, stake), terms.n_lines
+    best, steps, paid = _Choice([], rewards.ranked_by(fit.fitted), fit.fitted.copy()), 0, 0.0
     while len(fit.chosen) < max(len(best.terms), 1) + _PATIENCE:
-        gains = fit.gains()[: None if steps < MOST_STEPS else n_lines]
+        gains = fit.gains()
+        chance = fit.by_chance * np.r_[CHANCE * terms.widths, [_CHANCE] * (len(gains) - n_lines)]
+        gains = (gains * (gains > chance))[: None if steps < MOST_STEPS else n_lines]
         if ceiling - paid - price <= best.value or gains.max() <= 1e-9:
             break
         fit.add(term := int(gains.argmax()))
@@ -81,8 +102,13 @@ def _best_set(
         steps, paid = (
             (steps + 1, paid + rewards.price) if term >= n_lines else (steps, paid + price)
         )
-        if (value := rewards.ranked_by(fit.fitted) - paid) > best.value:
-            best = _Choice(list(fit.chosen), value)
+        scores = fit.fitted
+        if steps and rewards.budget is not None:  # Part ties, as the rule's line will.
+            bins = terms.bins[terms.place(max(fit.chosen))[0]]
+            prices = rewards.budget.prices
+            scores = scores + 1e-6 * np.outer(bins, prices > prices.min())
+        if (value := rewards.ranked_by(scores) - paid) > best.value:
+            best = _Choice(list(fit.chosen), value, scores.copy())
     return best
 
 

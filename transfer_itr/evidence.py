@@ -22,6 +22,8 @@ from itr_core.data.study import Study
 from itr_core.errors import ResamplingWarning, repeat, warn
 from itr_core.parallel import attempt
 from learners.allowed import Allowed
+from learners.rules.base import BaseRule
+from learners.rules.tree import TreeRule
 
 T = TypeVar("T")
 _FOLDS = 5
@@ -78,8 +80,13 @@ def gather(fitted: Any, allowed: Allowed, whole: Scorer, request: Request) -> Ga
         curve = agreeing_at(curve, allowed.budget or 0.0, value, found.simple)
     risk = None
     if case.expectation and len(fitted.rule_.used) > 1:  # One covariate says it more plainly.
-        risk = case.expectation.risk_gradient(found.evidence.learned.shares)
+        risk = case.expectation.risk_gradient(found.evidence.learned.policy)
     return found._replace(curve=curve, risk=risk)
+
+
+def _terms(rule: BaseRule) -> int:
+    """Count a tree's cuts, or another rule's lines and steps."""
+    return rule.n_leaves - 1 if isinstance(rule, TreeRule) else len(rule.needed.features)
 
 
 class _Case:
@@ -163,7 +170,9 @@ class _Case:
                 shares=scorer.mean_of(given),
                 estimate=learned.estimate if learned else estimate,
             )
-        expected = self.expectation and self.expectation.gain(given, [r.policy for r in rivals])
+        expected = self.expectation and self.expectation.gain(
+            given, _terms(self._fitted.rule_), [rival.policy for rival in rivals]
+        )
         p_value = self.curve.p_value if self.curve else math.nan
         evidence = Evidence(
             learned, rivals, p_value, bool(named), expected, resolution(self._whole)

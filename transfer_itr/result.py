@@ -192,7 +192,9 @@ class Words:
         def worded(column: Column) -> Column:
             if column.levels:
                 return column
-            if logged := re.fullmatch(r"log1p\((.+)\)", column.name):
+            if logged := re.fullmatch(r"log1p\((.+)\)", column.origin):
+                if column.flags:
+                    return replace(column, flags=logged[1], binary=True)
                 return replace(column, name=logged[1], log1p=True)
             plain = all(np.isin(each.values[column.name], (0, 1)).all() for each in samples)
             return replace(column, binary=True) if plain else column

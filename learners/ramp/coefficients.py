@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,15 @@ def constraints_on(
     built: Labelled = []
     for reading in _readings(encoding, intercept, slopes):
         coef = Coefficients(encoding, arms, *reading)
-        built += build_constraints(functions, (coef,), coef.spellings())
+        try:
+            built += build_constraints(functions, (coef,), coef.spellings())
+        except KeyError as error:
+            if not error.args or error.args[0] not in [step.name for step in encoding.steps]:
+                raise
+            raise MalformedConstraintError(
+                f"A constraint cannot look up {error}, which is a step that steps=True has added "
+                "to coef. Name the covariates that it means, or leave steps unset."
+            ) from error
     return built
 
 
@@ -83,13 +91,20 @@ def _readings(encoding: Encoding, intercept: Any, slopes: Any) -> Iterator[tuple
     Between its cuts a rule is linear, with some steps' points in the intercept; a bar on some
     people must hold in each such piece. A step also acts as a slope does, so a limit on its
     covariate's slope must hold for the line that gains the same points over the covariate's range.
+    A limit may span several covariates, so their steps are also read as lines together.
     """
     features = encoding.features
     places = [features.index(column.name) for column in encoding.steps]
     for taken in product((False, True), repeat=len(places)):
         yield sum((slopes[j] for j, on in zip(places, taken, strict=True) if on), intercept), slopes
-    for j, step in zip(places, (c.step for c in encoding.columns if c.step), strict=True):
-        source, (low, high) = features.index(next(iter(step.source.features))), step.ends
-        swap = np.eye(len(features))
-        swap[source] = swap[j] / (high - low)
-        yield intercept + low * (slopes[source] - slopes[j] / (high - low)), swap @ slopes
+    steps = dict(zip(places, (c.step for c in encoding.columns if c.step), strict=True))
+    sources = {j: features.index(next(iter(step.source.features))) for j, step in steps.items()}
+    for some in (some for size in range(len(places)) for some in combinations(places, size + 1)):
+        if len({sources[j] for j in some}) < len(some):
+            continue
+        swap, start = np.eye(len(features)), intercept
+        for j in some:
+            low, high = steps[j].ends
+            swap[sources[j]] = swap[j] / (high - low)
+            start = start + low * (slopes[sources[j]] - slopes[j] / (high - low))
+        yield start, swap @ slopes

@@ -73,6 +73,9 @@ def test_many_tiny_models_are_fitted_as_each_is_alone():
 )
 def test_a_curved_effect_is_modelled_as_one(effect, family):
     study = trial(effect, n=2400)
+    # Half of the effect is lost under the control, so that the risk score does not carry it.
+    outcome = study.outcome - effect(study.X) / 2 * (family == "smooth")
+    study = itr.Study(study.X, study.treatment, outcome, study.X_target)
     learner, truth = itr.AdaptiveLearner().fit(study), effect(study.X_target)
     assert learner.evidence_[family] > 0.9
     assert np.std(learner.effect_ - truth) < 0.4 * np.std(truth)

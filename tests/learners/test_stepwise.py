@@ -34,9 +34,10 @@ def middle(X):
 
 
 def trial(effect=middle, X=None, **options):
-    X, arm = people(0) if X is None else X, np.arange(1500) % 2
+    X = people(0) if X is None else X
+    arm = np.arange(len(X)) % 2
     y = np.random.default_rng(2).normal(arm * effect(X), 0.5)
-    return itr.Study(X, arm, y, people(1), **options)
+    return itr.Study(X, arm, y, people(1, len(X)), **options)
 
 
 def stepped(constraints=None, **options):
@@ -95,6 +96,31 @@ def test_steps_keep_to_a_budget():
     learner = stepped(budget=0.3).fit(study)
     ages = study.X_target["age"][learner.predict(study.X_target) == 1]
     assert 0.26 < len(ages) / 1500 <= 0.3 and ages.between(40, 70).all()
+
+
+@pytest.mark.parametrize("budget", [0.1, 0.2, 0.3])
+def test_a_budget_is_spent_within_a_larger_group_that_gains_alike(budget):
+    study = trial()
+    treated = study.X_target[stepped(budget=budget).fit(study).predict(study.X_target) == 1]
+    assert budget - 0.03 < len(treated) / 1500 <= budget and (middle(treated) > 0).all()
+
+
+def test_steps_count_towards_a_limit_on_the_number_of_covariates():
+    def at_most_one(coef):
+        used = cp.Variable(3, boolean=True)
+        sizes = cp.abs(cp.hstack([coef[name] * each.std() for name, each in people(0).items()]))
+        return [sizes <= 10 * used, cp.sum(used) <= 1]
+
+    study = trial(
+        lambda X: np.where((X["age"] > 70) | (X["income"] > 15000), 1, -1), people(0, 400)
+    )
+    options = {"solver": "HIGHS", "loss": "hinge", "regularizer": "lasso"}
+    finder = itr.RampClassifier(constraints=at_most_one, **options)
+    assert len(itr.AdaptiveLearner(classifier=finder, steps=True).fit(study).covariates_) == 1
+    with pytest.raises(itr.ConstraintError, match=r"cannot look up '\w+ > \d+', which is a step"):
+        stepped(lambda coef: [coef[name] * study.X[name].std() <= 9 for name in [*coef][1:]]).fit(
+            study
+        )
 
 
 def test_three_arms_get_their_own_stretches():
@@ -166,3 +192,19 @@ def test_the_command_cuts_a_logged_covariate_in_its_own_units(tmp_path, flags, v
         assert (cut := float(words[1])) == pytest.approx(5000, abs=300) and cut % 100 == 0
         expected = (X["income"] > cut) & (X["income"] <= 15000)
         np.testing.assert_array_equal(itr.load_rule(path).predict(X), expected)
+
+
+def test_the_points_for_a_gap_in_a_logged_covariate_are_printed_as_they_are_saved(tmp_path):
+    X = people(0)
+    X["income"] = X["income"].mask(X.index % 4 == 0)
+    study = trial(lambda X: (X["age"] - 60) / 20 + X["income"].isna(), X, missing="fill")
+    X.assign(arm=study.treatment, y=study.outcome).to_csv(table := tmp_path / "t.csv", index=False)
+    fit = f"fit {table} --treatment arm --outcome y --covariates age,income --log1p income"
+    options = ["--fill-missing", "--out", str(tmp_path), "--resamples", "2"]
+    assert CliRunner().invoke(app, [*fit.split(), *options]).exit_code == 0
+    steps = " ".join(json.loads((tmp_path / "results.json").read_text())["rule"]["steps"])
+    gap, age = (
+        float(re.search(rf"Add (\S+) {w}", steps)[1]) for w in ("if income is m", "times a")
+    )
+    coef = itr.load_rule(tmp_path / "rule.json").coef
+    assert gap / age == pytest.approx(coef["income (missing)"] / coef["age"], rel=0.01)

@@ -60,6 +60,30 @@ def test_a_modifier_that_is_no_risk_factor_is_not_called_one():
     assert {"b", "c"} <= set(found.rule.used) and "risk" not in found.verdict.text
 
 
+def test_a_rule_that_may_not_read_risk_is_not_said_to_follow_it():
+    rng, arm = np.random.default_rng(0), np.arange(3000) % 2
+    X = pd.DataFrame(rng.normal(size=(3000, 3)), columns=list("abc"))
+    risk = X @ [2, 0.5, 0.5]
+    study = itr.Study(X, arm, rng.normal(risk - 0.5 * arm * risk), lower_is_better=True)
+    free, narrow = advise(study), advise(study, rule_covariates=["b", "c"])
+    assert narrow.rule.used == ["b", "c"]
+    assert ("risk" in free.verdict.text, "risk" in narrow.verdict.text) == (True, False)
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": 0.3}, {"classifier": itr.PolicyTree()}])
+def test_a_rule_that_fits_only_the_targets_own_rows_is_not_advised(options):
+    for seed in range(3):  # Every rule on b and c gains nothing, in the population.
+        study = trial(lambda X: 2 * (X["a"] - 0.2), seed, n=200)
+        verdict = advise(study, rule_covariates=["b", "c"], **options).verdict
+        assert verdict.kind in ("one arm", "no difference")
+
+
+def test_a_budget_at_which_no_one_is_treated_gains_nothing():
+    curve = itr.budget_curve(itr.AdaptiveLearner(classifier=FAST), trial(lambda X: -0.1, n=200))
+    idle = curve.table[curve.table["spent"] == 0]
+    assert len(idle) > 1 and not idle[["gain", "low", "high"]].to_numpy().any()
+
+
 def test_a_close_call_takes_more_splits_and_so_depends_less_on_the_seed():
     def splits(found):
         return int(re.search(r"mean of (\d+) splits", found.value.method)[1])
