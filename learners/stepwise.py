@@ -42,8 +42,8 @@ def with_steps(rewards: Rewards, terms: Terms, price: float) -> Rewards | None:
     staircase that only just beats a line is the worse rule in truth.
 
     Terms enter one at a time, as they best predict each row's best arm, weighted by what is at
-    stake. Each must beat chance, since the target's rows are a sample too. Each set is valued by
-    the rule that follows that prediction.
+    stake. The last must beat chance, since the target's rows are a sample too. Each set is valued
+    by the rule that follows that prediction.
     """
     net = rewards.per_person
     net = net + _CHARGED * (rewards.charged(net) - net)
@@ -71,18 +71,20 @@ def with_steps(rewards: Rewards, terms: Terms, price: float) -> Rewards | None:
     places = sorted(terms.place(term) for term in found.terms if term >= terms.n_lines)
     if found.value <= lines.value or not places:
         return None
+    if (budget := rewards.budget) and rewards.weight @ budget.prices[best] > _OVER * budget.share:
+        # No price parts people who gain alike, so the finder is told which of them to serve.
+        keen = found.scores + 2 * budget.prices / np.ptp(budget.prices)  # It is all to be spent.
+        served = np.eye(net.shape[1])[rewards.charged(keen).argmax(axis=1)]
+        rewards = replace(rewards, values=served * rewards.weight[:, None])
     steps = (_rounded(numbers[j], values[j], rewards.weight, cuts[j][k]) for j, k in places)
     names = [whole.names[term] for term in found.terms if term < terms.n_lines]
     if rewards.budget is not None:  # A line parts the people on one step, if not all can be served.
         names += [numbers[j].name for j, _ in places]
     kept = whole.only(names)
     # A covariate may already go by a step's name.
-    kept = kept.adding(c for c in map(Step.column, steps) if c.name not in whole.features)
-    if (budget := rewards.budget) and rewards.weight @ budget.prices[best] > _OVER * budget.share:
-        # No price parts people who gain alike, so the finder is told which of them to serve.
-        served = np.eye(net.shape[1])[rewards.charged(found.scores).argmax(axis=1)]
-        rewards = replace(rewards, values=served * rewards.weight[:, None])
-    return rewards.on(kept)
+    return rewards.on(
+        kept.adding(c for c in map(Step.column, steps) if c.name not in whole.features)
+    )
 
 
 def _best_set(
@@ -92,9 +94,7 @@ def _best_set(
     fit, n_lines = Forward(terms, label, stake), terms.n_lines
     best, steps, paid = _Choice([], rewards.ranked_by(fit.fitted), fit.fitted.copy()), 0, 0.0
     while len(fit.chosen) < max(len(best.terms), 1) + _PATIENCE:
-        gains = fit.gains()
-        chance = fit.by_chance * np.r_[CHANCE * terms.widths, [_CHANCE] * (len(gains) - n_lines)]
-        gains = (gains * (gains > chance))[: None if steps < MOST_STEPS else n_lines]
+        gains, chance = fit.gains()[: None if steps < MOST_STEPS else n_lines], fit.by_chance
         if ceiling - paid - price <= best.value or gains.max() <= 1e-9:
             break
         fit.add(term := int(gains.argmax()))
@@ -102,6 +102,8 @@ def _best_set(
         steps, paid = (
             (steps + 1, paid + rewards.price) if term >= n_lines else (steps, paid + price)
         )
+        if gains[term] <= chance * (_CHANCE if term >= n_lines else CHANCE * terms.widths[term]):
+            continue  # It may still open the way for another.
         scores = fit.fitted
         if steps and rewards.budget is not None:  # Part ties, as the rule's line will.
             bins = terms.bins[terms.place(max(fit.chosen))[0]]
