@@ -105,12 +105,12 @@ def arms(seed: int) -> Rows:
         found = itr.recommend(study, learner=LEARNER, n_resamples=0)
         regrets = {
             "lasso": trial.regret(np.argmax(lasso, axis=0)),
-            "adaptive": trial.regret(found.learner.predict(trial.population)),
+            "recommend": trial.regret(found.rule.predict(trial.population)),
         }
         rows.append(
             {"case": name}
             | regrets
-            | {k: found.verdict.kind == k for k in ("personalize", "one arm")}
+            | {k: found.verdict.kind == k for k in ("personalize", "promising", "one arm")}
         )
     return rows
 
