@@ -173,7 +173,9 @@ def test_names_orders_units_and_the_outcomes_sign_change_no_decision(seed):
     X, weight = target_of(mix, data, first)
     same = pd.Series(arms_of(first.rule, X)).map(arms) == arms_of(second.rule, restated(X))
     assert first.verdict.kind == second.verdict.kind
-    assert weight @ same >= 0.995
+    # What is round depends on the units: in each, a step may pass 1% of the target.
+    steps = 0 if mix.finder == "tree" else len(first.rule.encoding.steps)
+    assert weight @ same >= 0.995 - 0.02 * steps
 
 
 @at_length

@@ -196,7 +196,7 @@ def test_the_command_cuts_a_logged_covariate_in_its_own_units(tmp_path, flags, v
 
 def test_the_points_for_a_gap_in_a_logged_covariate_are_printed_as_they_are_saved(tmp_path):
     X = people(0)
-    X["income"] = X["income"].mask(X.index % 4 == 0)
+    X["income"] = X["income"].mask(X.index % 3 == 0)
     study = trial(lambda X: (X["age"] - 60) / 20 + X["income"].isna(), X, missing="fill")
     X.assign(arm=study.treatment, y=study.outcome).to_csv(table := tmp_path / "t.csv", index=False)
     fit = f"fit {table} --treatment arm --outcome y --covariates age,income --log1p income"
