@@ -146,7 +146,7 @@ class Wording:
         if unproven and (expected := self._decision.evidence.expected):
             yield (
                 f"The model expects it to gain {self._small(expected.gain)} over the best simple "
-                "policy, and the held-out rows do not speak against it."
+                "policy, and the held-out rows show no clear loss."
             )
         yield from self._by_risk()
         if not unproven and not self._study.seems_clustered:

@@ -154,7 +154,11 @@ class EffectAverage:
         first = self._over_levels(evidence, self._flexible)["smooth"].mean
         varying = np.sum(terms @ first * codes, axis=1) - features @ (self._give @ first.ravel())
         rest = residual - slope * varying
-        observed = ((terms**2).T @ ((weight * rest)[:, None] * codes) ** 2).ravel()
+        # Centred, since a step that sets a few people apart rests on their noise, not everyone's.
+        squares = terms - np.average(terms, axis=0, weights=baseline.information)
+        squares **= 2
+        observed = (squares.T @ ((weight * rest)[:, None] * codes) ** 2).ravel()
+        implied = (squares.T @ (baseline.information[:, None] * codes**2)).ravel()
         overall = 1.0 if fit.logistic else (weight @ rest**2) / (weight @ residual**2)
         variance = (
             2
@@ -162,7 +166,7 @@ class EffectAverage:
             * np.average(rest**2, weights=weight)
         )
         self.std_error = float(self._unit * np.sqrt(variance))
-        dispersion = _ratio(observed, gram.diagonal(), width)
+        dispersion = _ratio(observed, implied, width)
         if rows.cluster is not None:
             between, inflation = self._between_clusters(rows, terms, weight * rest)
             clustered = _ratio(between, evidence.information.diagonal(), width)

@@ -95,3 +95,16 @@ def test_the_lines_and_shapes_share_one_prior():
     assert shapes.prior[:4].sum() == pytest.approx(0.85 * (3 * 0.25 * 0.5 + 0.25))
     assert shapes.prior[4:].max() < shapes.prior[:4].min() / 10 and shapes.prior.sum() < 1
     assert np.mean(shapes(points)[:, 0] == planted) > 0.97
+
+
+def test_a_small_noisy_group_is_not_taken_for_a_modifier():
+    # As with censored times, where nearly all the noise is among the few at high risk.
+    found = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        X = pd.DataFrame({"age": rng.normal(size=600), "frail": np.arange(600) % 12 == 0})
+        study = itr.Study(X, rng.integers(2, size=600), rng.normal(0, 1 + 3 * X["frail"]))
+        learner = itr.AdaptiveLearner(classifier=itr.RampClassifier(solver="fast")).fit(study)
+        found.append(learner.evidence_["constant"])
+    # A Bayes factor above 40 has a chance of at most 1 in 40 where the effect does not vary.
+    assert np.sum(np.array(found) < 0.01) <= 1
