@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
             noise = _NOISE_OVER_LOTTERY
         else:
             noise = _NOISE * math.exp(-((expected.lead / self.resolution) ** 2) / 2)
-        least = max(noise * expected.constant, _FAINT) * self.resolution
+        least = max(noise * expected.noise, _FAINT) * self.resolution
         return expected.gain * (1 + lean) <= least or self.is_luck(lean)
 
     def is_luck(self, lean: float = 0.0) -> bool:

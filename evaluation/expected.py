@@ -14,6 +14,7 @@ from evaluation.scoring import Scorer
 from itr_core.checks import Array
 from itr_core.linalg import weighted_covariance
 from learners.adaptive import AdaptiveLearner
+from learners.effects.average import constant_odds
 
 _FOLLOWS_RISK = 0.85  # The correlation of benefit with risk from which risk carries a rule.
 # The arms' mean outcome holds part of the effect itself. It counts as a risk only if the control's
@@ -38,6 +39,7 @@ class ExpectedGain(NamedTuple):
     ``lead`` is that rival's over the next, and ``stakes`` the mean gap between a person's best and
     worst arm. ``constant`` is the posterior probability that the effect does not vary. ``luck`` is
     the most that the rule could gain by fitting the target's own rows, and no one else.
+    ``contrasts`` counts the arms other than the control.
     """
 
     gain: float
@@ -45,6 +47,17 @@ class ExpectedGain(NamedTuple):
     stakes: float
     constant: float
     luck: float = 0.0
+    contrasts: int = 1
+
+    @property
+    def noise(self) -> float:
+        """How much of a two-arm trial's noise may be in the gain.
+
+        Each contrast brings its own. With more arms the prior leans towards an effect that varies,
+        which is no evidence that it does, so that is taken out of the probability.
+        """
+        alike = self.constant / constant_odds(self.contrasts)
+        return self.contrasts * alike / (alike + 1 - self.constant)
 
 
 class Expectation(NamedTuple):
@@ -74,7 +87,8 @@ class Expectation(NamedTuple):
             (_LUCK + _LUCK_PER_TERM * terms) * _unfitted(utility, weight, given, rival)
         )
         stakes = float(weight @ np.ptp(utility, axis=1))
-        return ExpectedGain(own - best, best - second, stakes, self.constant, luck)
+        contrasts = utility.shape[1] - 1
+        return ExpectedGain(own - best, best - second, stakes, self.constant, luck, contrasts)
 
     def risk_gradient(self, policy: Policy) -> RiskGradient | None:
         """Tell whether risk decides between the two arms that a rule gives most.

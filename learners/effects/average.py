@@ -234,8 +234,7 @@ class EffectAverage:
         return {"constant": Posterior(0.0, 0 * smooth.mean), **found, "smooth": smooth}
 
     def _average(self, evidence: Evidence, distance: float) -> None:
-        alike = PRIOR["constant"] ** evidence.width  # Every arm's effect must be constant.
-        prior = PRIOR | {"constant": alike * (1 - PRIOR["constant"]) / (1 - alike)}
+        prior = PRIOR | {"constant": PRIOR["constant"] * constant_odds(evidence.width)}
 
         def families(each: Evidence, beside_levels: bool) -> dict[str, Posterior]:
             found = self._families(each, beside_levels)
@@ -277,6 +276,12 @@ class EffectAverage:
         levels, average = self._covariates.levels, design.copy()
         average[:, levels] = self._baseline.slopes.center[levels]
         return self.predict(design, shares) - self.predict(average, shares)
+
+
+def constant_odds(contrasts: int) -> float:
+    """Return the prior odds that several arms' effects are all constant, over those for one."""
+    one, every = PRIOR["constant"], PRIOR["constant"] ** contrasts
+    return every / (1 - every) * (1 - one) / one
 
 
 def _ratio(observed: Array, expected: Array, width: int) -> Array:

@@ -43,9 +43,9 @@ def test_the_kind_and_the_rule_come_together(gain, lottery, p_value, named, kind
     assert found.gains[best].value == pytest.approx(gain * kept)
 
 
-def weigh(held_out, expected, lead=9.0, constant=0.0, stakes=1.0):
+def weigh(held_out, expected, lead=9.0, constant=0.0, stakes=1.0, contrasts=1):
     rivals = [option(Rival, 0, 0.5, arm=0), option(Rival, 10, arm=1)]
-    expectation = ExpectedGain(expected, lead, stakes, constant)
+    expectation = ExpectedGain(expected, lead, stakes, constant, contrasts=contrasts)
     return decide(
         Evidence(option(Option, 10 + held_out, 1), rivals, expected=expectation, resolution=1)
     )
@@ -63,6 +63,13 @@ def weigh(held_out, expected, lead=9.0, constant=0.0, stakes=1.0):
         ({"held_out": 0.1, "expected": 0.2, "stakes": 20}, "one arm", None),
         ({"held_out": 1.0, "expected": 0.2, "constant": 0.8}, "promising", None),
         ({"held_out": 1.0, "expected": 0.2, "constant": 0.8, "lead": 0}, "one arm", None),
+        # With three arms, odds of 1 to 4 are 13 to 12 under the prior for two; noise gives 0.47.
+        ({"held_out": 1.0, "expected": 0.35, "constant": 0.2, "lead": 0}, "promising", None),
+        (
+            {"held_out": 1.0, "expected": 0.35, "constant": 0.2, "lead": 0, "contrasts": 2},
+            "one arm",
+            None,
+        ),
     ],
 )
 def test_the_expected_gain_chooses_and_only_held_out_rows_prove(evidence, kind, near):
