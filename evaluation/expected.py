@@ -82,7 +82,7 @@ class Expectation(NamedTuple):
         utility = scorer.study.utility(self.outcomes)
         own, *others = (scorer.mean_under(each, utility) for each in (policy, *rivals))
         best, second, *_ = sorted([*others, -np.inf], reverse=True)
-        given, rival = (scorer.decisions(each) for each in (policy, rivals[np.argmax(others)]))
+        given, rival = (scorer.decisions(each) for each in (policy, rivals[others.index(best)]))
         luck = math.sqrt(
             (_LUCK + _LUCK_PER_TERM * terms) * _unfitted(utility, weight, given, rival)
         )
