@@ -42,6 +42,7 @@ from transfer_itr.evidence import Request, optional
 from transfer_itr.result import Analysis
 
 RESAMPLES = 40  # Enough to put the mean agreement within a few points.
+_LARGE = 20_000  # Rows, past which resamples take most of a fit's time, and half as many are drawn.
 _UNSTABLE = 0.75
 
 
@@ -49,7 +50,7 @@ def recommend(
     study: Study,
     *,
     learner: WeightedRuleLearner | None = None,
-    n_resamples: int = RESAMPLES,
+    n_resamples: int | None = None,
     curve: bool = True,
     random_state: int = 0,
     n_jobs: int | None = None,
@@ -68,9 +69,9 @@ def recommend(
     learner : estimator, optional
         For your own weights, constraints, cost, budget or kind of rule, such as
         ``AdaptiveLearner(budget=0.2)``.
-    n_resamples : int, default 40
-        Resamples of the trial, for the same target, as in `bootstrap_rule`; 0 skips them. The
-        verdict does not depend on it.
+    n_resamples : int, optional
+        Resamples of the trial, for the same target, as in `bootstrap_rule`; 0 skips them. By
+        default 40, or 20 for a trial of over 20,000 rows. The verdict does not depend on it.
     curve : bool, default True
         Under a budget, whether to run `budget_curve`, which takes most of the time. Without its
         test, a faint gain over a lottery is called promising only for `AdaptiveLearner`.
@@ -87,7 +88,7 @@ def recommend(
             f"recommend takes Study(X, treatment, outcome, X_target); got {type(study).__name__}."
         )
     learner = AdaptiveLearner(random_state=random_state) if learner is None else learner
-    named = _checked(learner, n_resamples)
+    named = _checked(learner, RESAMPLES if n_resamples is None else n_resamples)
     study = Study.of(study, None, None, None, None, common_goal(study, learners=[learner]))
     own = isinstance(learner, AdaptiveLearner)  # Its weights have not seen the rule.
     with recording() as heard:
@@ -100,6 +101,8 @@ def recommend(
         fitted = fit_learner(learner, study)
         weights = Weights.of(fitted.weighting_, study) if own else None
         finding = assess(fitted, study, Request(weights, random_state, n_jobs, curve=curve))
+        if n_resamples is None:
+            n_resamples = RESAMPLES // 2 if len(study) > _LARGE else RESAMPLES
         resampling = _Resampling(Study.resample_trial, n_resamples, random_state, n_jobs)
         return _analysis(named, fitted, None, finding, study, resampling, heard)
 

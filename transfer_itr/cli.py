@@ -253,7 +253,12 @@ def fit(
     splits: Annotated[int, _option(_RUN, "Splits of --method cv.", "N", min=2)] = 10,
     resamples: Annotated[
         int | None,
-        _option(_RUN, "For stability; 0 skips it. [default: 40; 100 with --method]", "N", min=0),
+        _option(
+            _RUN,
+            "For stability; 0 skips it. [default: 40, or 20 past 20,000 rows; 100 with --method]",
+            "N",
+            min=0,
+        ),
     ] = None,
     seed: Seed = 0,
     jobs: Jobs = 1,

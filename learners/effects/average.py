@@ -102,7 +102,7 @@ class EffectAverage:
         errors, so this does not use the data twice.
         """
         covariates, baseline, owner = self._covariates, self._baseline, self._covariates.owner
-        strength = np.sqrt(np.bincount(owner, baseline.strengths())) + 1e-12
+        strength = np.sqrt(np.bincount(owner, baseline.strengths)) + 1e-12
         chance = 1 / len(strength) + strength / strength.sum()
         # A number's line is as likely as a yes/no covariate's, and its shapes come on top.
         chance /= np.where(np.bincount(owner, covariates.numeric) > 0, LINE, 1)
@@ -155,7 +155,7 @@ class EffectAverage:
         varying = np.sum(terms @ first * codes, axis=1) - features @ (self._give @ first.ravel())
         rest = residual - slope * varying
         # Centred, since a step that sets a few people apart rests on their noise, not everyone's.
-        squares = terms - np.average(terms, axis=0, weights=baseline.information)
+        squares = terms - baseline.information @ terms / baseline.information.sum()
         squares **= 2
         observed = (squares.T @ ((weight * rest)[:, None] * codes) ** 2).ravel()
         implied = (squares.T @ (baseline.information[:, None] * codes**2)).ravel()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ class Baseline:
     def beside(self, terms: Array) -> tuple[Array, Array]:
         """Return the score and the information of further terms, with this fit integrated out."""
         cross, own = (
-            (self.features.T * self.information) @ terms,
+            self.features.T @ (terms * self.information[:, None]),
             weighted_gram(terms, self.information),
         )
         return (self.weight * self.residual) @ terms, own - cross.T @ self.fit.covariance @ cross
@@ -92,10 +93,11 @@ class Baseline:
         part = self._part
         return np.einsum("ij,ij->i", features[:, part], fit.coef[part] - moves[:, part])
 
+    @cached_property
     def strengths(self) -> Array:
-        """Return the variance that each line adds to the risk score."""
+        """The variance that each line adds to the risk score."""
         lines = slice(self._part.start, self._part.start + len(self.slopes.group))
-        return self.features[:, lines].var(axis=0) * self.fit.coef[lines] ** 2
+        return np.asfortranarray(self.features[:, lines]).var(axis=0) * self.fit.coef[lines] ** 2
 
 
 def _cluster_moves(

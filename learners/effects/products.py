@@ -41,7 +41,7 @@ def find_products(points: Array, covariates: Covariates, baseline: Baseline) -> 
 
     That is about the most that chance gives (Foster and George's risk inflation criterion).
     """
-    ranked = covariates.lines[np.argsort(-baseline.strengths()[covariates.lines], kind="stable")]
+    ranked = covariates.lines[np.argsort(-baseline.strengths[covariates.lines], kind="stable")]
     numbers = ranked[covariates.numeric[ranked]][:_HALVED]
     whole = np.union1d(ranked[:_FACTORS], numbers)
     at, counts = np.r_[whole, numbers, numbers], [len(whole), len(numbers), len(numbers)]
