@@ -31,6 +31,7 @@ from learners.scores.ridge import counted, level_groups
 # The prior probability of each family. Many trials show no variation, and few a complicated one.
 PRIOR = {"constant": 0.3, "few": 0.4, "linear": 0.25, "smooth": 0.05}
 _SIZES = (0.6, 0.25, 0.15)  # Of "few": one term, two, or three.
+_SIZES_OF_ARMS = (0.15, 0.25, 0.3, 0.3)  # Several treatments may each have modifiers of their own.
 _RISK = 0.25  # The prior chance that a term is in the risk score, not in one covariate.
 _PRODUCT = 0.02  # And that it is a square or a product that the baseline holds.
 # How much the effect varies, in standard deviations of the noise: slightly, clearly, or vastly.
@@ -217,7 +218,9 @@ class EffectAverage:
         picks = self._picks.copy()
         if beside_levels and len(self._covariates.lines):  # Each level has its effect already.
             picks[self._covariates.levels] = 0
-        few = evidence.sparse(picks, _SIZES, self._spreads)
+        few = evidence.sparse(
+            picks, _SIZES if evidence.width == 1 else _SIZES_OF_ARMS, self._spreads
+        )
         lines, spread = self._lines()
         linear = [
             evidence.fit(lines[None], s * spread, -np.log(len(_SPREADS))) for s in self._spreads
