@@ -230,12 +230,14 @@ def _refitted(learner: Learner, study: Study, resample: Resample, seed: int) -> 
 def _normalized(rule: LinearRule | MultiArmRule, trial: Sample, normalize: str) -> pd.Series:
     """Return a rule's coefficients on a common scale.
 
-    Cuts move from one resample to the next, so each covariate's steps are added up.
+    Cuts move from one resample to the next, so each covariate's steps up are added together, and so
+    are its steps down. In one sum, those of "in the middle" would cancel.
     """
     (intercept, slopes, _), encoding = rule.parameters(), rule.encoding
-    names = ["intercept"]
+    names, is_step = ["intercept"], [False]
     for column in encoding.columns:
-        names += [f"steps in {column.origin}"] if column.step else column.features
+        names += [column.origin] if column.step else column.features
+        is_step += [bool(column.step)] * len(column.features)
     if normalize == "intercept":
         if isinstance(rule, MultiArmRule):
             raise OptionError("normalize='intercept' is for two arms. Use 'length'.")
@@ -247,6 +249,11 @@ def _normalized(rule: LinearRule | MultiArmRule, trial: Sample, normalize: str) 
         if table.ndim == 2:
             table = table[:, 1:].ravel()
             names = [f"{name}: {arm}" for name in names for arm in rule.arms[1:]]
+            is_step = np.repeat(is_step, len(rule.arms) - 1).tolist()
         table = table / (np.linalg.norm(table) or 1.0)
+    names = [
+        f"steps {'down' if value < 0 else 'up'} in {name}" if step else name
+        for name, step, value in zip(names, is_step, table, strict=True)
+    ]
     found = pd.Series(table, names)
     return found.groupby(level=0, sort=False).sum() if encoding.steps else found

@@ -208,3 +208,15 @@ def test_the_points_for_a_gap_in_a_logged_covariate_are_printed_as_they_are_save
     )
     coef = itr.load_rule(tmp_path / "rule.json").coef
     assert gap / age == pytest.approx(coef["income (missing)"] / coef["age"], rel=0.01)
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_the_two_steps_of_a_window_do_not_cancel_in_the_table_of_stability(n_arms):
+    rng = np.random.default_rng(0)
+    X, arm = pd.DataFrame({"age": rng.uniform(30, 90, 1200)}), rng.integers(n_arms, size=1200)
+    effect = np.select([arm == 1, arm == 2], [np.where(X["age"].between(50, 70), 1, -1), -2])
+    study = itr.Study(X, arm, rng.normal(effect))
+    table = itr.recommend(study, n_resamples=4).stability.table
+    arm_1 = ": 1" * (n_arms > 2)
+    assert table.loc[f"steps up in age{arm_1}", "5%"] > 0.1
+    assert table.loc[f"steps down in age{arm_1}", "95%"] < -0.1
