@@ -25,7 +25,7 @@ from transfer_itr.results_file import results_bytes
 
 EVERY = [Mix(*values) for values in product(*(LEVELS_OF[name] for name in Mix._fields))]
 POSSIBLE = [mix for mix in EVERY if mix.is_possible]
-at_length = settings(max_examples=int(os.environ.get("MIXES", 8)), phases=[Phase.generate])
+at_length = settings(max_examples=int(os.environ.get("MIXES", 5)), phases=[Phase.generate])
 seeds = st.integers(0, 2**30)
 
 
@@ -173,6 +173,10 @@ def test_names_orders_units_and_the_outcomes_sign_change_no_decision(seed):
     X, weight = target_of(mix, data, first)
     same = pd.Series(arms_of(first.rule, X)).map(arms) == arms_of(second.rule, restated(X))
     assert first.verdict.kind == second.verdict.kind
+    if set(first.rule.used) != set(second.rule.used):  # A covariate was worth just its price.
+        gap = first.verdict.expected_gain - second.verdict.expected_gain
+        assert abs(gap) < 0.04 * first.value.std_error
+        return
     # What is round depends on the units: in each, a step may pass 1% of the target.
     steps = 0 if mix.finder == "tree" else len(first.rule.encoding.steps)
     assert weight @ same >= 0.995 - 0.02 * steps

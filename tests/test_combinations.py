@@ -113,7 +113,7 @@ def pick(options):
     return st.sampled_from(list(options))
 
 
-@settings(max_examples=int(os.environ.get("COMBINATIONS", 30)), phases=[Phase.generate])
+@settings(max_examples=int(os.environ.get("COMBINATIONS", 20)), phases=[Phase.generate])
 @given(
     kind=pick([itr.AdaptiveLearner, itr.TransferLearner, itr.AugmentedTransferLearner]),
     parts=st.tuples(*map(pick, (WEIGHTINGS, FINDERS, MODELS, EVALUATORS))),

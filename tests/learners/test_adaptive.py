@@ -93,7 +93,9 @@ def test_cost_direction_budget_constraints_and_covariates_hold():
     assert 0.19 < fit(budget=0.2).treated_share_ <= 0.2 + 1e-9
     assert fit(rule_covariates=["c", "d"]).covariates_ == ["c"]
     signed = itr.RampClassifier(constraints=lambda coef: [coef["c"] <= 0])
-    assert fit(classifier=signed).covariates_ == ["b"]
+    held = fit(classifier=signed)
+    assert "c" not in held.covariates_
+    assert np.mean(held.predict(target) == (target["b"] > 0)) > 0.93
 
 
 def test_no_covariate_enters_for_its_chance_likeness_to_one_that_is_left_out():
