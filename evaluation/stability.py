@@ -234,10 +234,9 @@ def _normalized(rule: LinearRule | MultiArmRule, trial: Sample, normalize: str) 
     are its steps down. In one sum, those of "in the middle" would cancel.
     """
     (intercept, slopes, _), encoding = rule.parameters(), rule.encoding
-    names, is_step = ["intercept"], [False]
+    terms = [("intercept", False)]
     for column in encoding.columns:
-        names += [column.origin] if column.step else column.features
-        is_step += [bool(column.step)] * len(column.features)
+        terms += [(column.origin, True)] if column.step else [(n, False) for n in column.features]
     if normalize == "intercept":
         if isinstance(rule, MultiArmRule):
             raise OptionError("normalize='intercept' is for two arms. Use 'length'.")
@@ -248,12 +247,11 @@ def _normalized(rule: LinearRule | MultiArmRule, trial: Sample, normalize: str) 
         table[1:][at] = (slopes[at].T * design.std(axis=0)).T
         if table.ndim == 2:
             table = table[:, 1:].ravel()
-            names = [f"{name}: {arm}" for name in names for arm in rule.arms[1:]]
-            is_step = np.repeat(is_step, len(rule.arms) - 1).tolist()
+            terms = [(f"{name}: {arm}", step) for name, step in terms for arm in rule.arms[1:]]
         table = table / (np.linalg.norm(table) or 1.0)
     names = [
         f"steps {'down' if value < 0 else 'up'} in {name}" if step else name
-        for name, step, value in zip(names, is_step, table, strict=True)
+        for (name, step), value in zip(terms, table, strict=True)
     ]
     found = pd.Series(table, names)
     return found.groupby(level=0, sort=False).sum() if encoding.steps else found

@@ -65,9 +65,13 @@ class Verdict:
 
 def cost_words(study: Study, costs: np.ndarray, *, percent: bool = False) -> str:
     """List the arms that cost something."""
-    factor, unit = (100, " percentage points") if percent else (1, "")
+
+    def amount(cost: float) -> str:
+        digits = decimal(100 * cost if percent else cost)
+        return digits + (" percentage point" + "s" * (digits != "1")) * percent
+
     pairs = zip(study.arm_names, costs, strict=True)
-    return joined([f"{decimal(factor * cost)}{unit} for {name}" for name, cost in pairs if cost])
+    return joined([f"{amount(cost)} for {name}" for name, cost in pairs if cost])
 
 
 class Wording:

@@ -22,7 +22,7 @@ from learners.ramp.classifier import RampClassifier
 from learners.rules.base import BaseRule
 from learners.rules.finder import Rewards
 from learners.rules.linear import LinearRule
-from learners.stepwise import with_steps
+from learners.stepwise import step_price, with_steps
 from learners.tree.cuts import roundest
 
 _EXPLAINED = 1e-9  # The share of the guide's variance below which a covariate adds nothing.
@@ -112,7 +112,7 @@ def _constrained_steps(
         allowed.may_have(each)[np.arange(len(each)), rule.choose(each)].all()
         for each, _ in allowed.study.everyone()
     )
-    if not obeys or gain <= rewards.price * len(terms.steps):
+    if not obeys or gain <= step_price(rewards) * len(terms.steps):
         return plain
     finder.__dict__.update(vars(trial))  # The learner shows the fit that gave its rule.
     return rule

@@ -49,9 +49,7 @@ def with_steps(rewards: Rewards, terms: Terms, price: float) -> Rewards | None:
     net = net + _CHARGED * (rewards.charged(net) - net)
     best, ranked = net.argmax(axis=1), np.sort(net, axis=1)
     stake, ceiling = rewards.weight * (ranked[:, -1] - ranked[:, -2]), rewards.total(best)
-    least = price + _step_price(
-        rewards
-    )  # A step is of use only beside another term: one line is one cut.
+    least = price + step_price(rewards)  # A step helps only beside another: one line is one cut.
     flat = rewards.budget is None and ceiling - least <= rewards.values.sum(axis=0).max()
     if flat or not stake.any():
         return None
@@ -89,7 +87,7 @@ def with_steps(rewards: Rewards, terms: Terms, price: float) -> Rewards | None:
     )
 
 
-def _step_price(rewards: Rewards) -> float:
+def step_price(rewards: Rewards) -> float:
     """Return the rewards' price for each arm to which a step gives points."""
     return rewards.price * (rewards.values.shape[1] - 1)
 
@@ -106,10 +104,9 @@ def _best_set(
             break
         fit.add(term := int(gains.argmax()))
         fit.move_cuts()
-        steps, paid = (
-            (steps + 1, paid + _step_price(rewards)) if term >= n_lines else (steps, paid + price)
-        )
-        if gains[term] <= chance * (_CHANCE if term >= n_lines else CHANCE * terms.widths[term]):
+        is_step = term >= n_lines
+        steps, paid = steps + is_step, paid + (step_price(rewards) if is_step else price)
+        if gains[term] <= chance * (_CHANCE if is_step else CHANCE * terms.widths[term]):
             continue  # It may still open the way for another.
         scores = fit.fitted
         if steps and rewards.budget is not None:  # Part ties, as the rule's line will.

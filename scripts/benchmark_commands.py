@@ -23,11 +23,11 @@ _MEASURED = (
 )
 
 
-def run(folder: str, *arguments: str) -> int:
+def run(folder: str, *arguments: str, **variables: str) -> int:
     """Run Python in a folder on one BLAS thread, and return its peak memory."""
     command = [sys.executable, "-c", _MEASURED, sys.executable, *arguments]
-    threads = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-    return int(subprocess.check_output(command, cwd=folder, env=threads).split()[-1])
+    env = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"} | variables
+    return int(subprocess.check_output(command, cwd=folder, env=env).split()[-1])
 
 
 def tree_problem(n: int) -> tuple[Any, Any]:

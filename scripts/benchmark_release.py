@@ -5,7 +5,6 @@ Run it in a clone, on a machine that is doing nothing else.
 
 import argparse
 import io
-import os
 import subprocess
 import tarfile
 import tempfile
@@ -50,8 +49,7 @@ def main() -> None:
             files.extractall(earlier)
 
         def fit(source: str | Path, command: str) -> tuple[float, int]:
-            os.environ["PYTHONPATH"] = str(source)
-            return timed(partial(run, folder, *command.split()))
+            return timed(partial(run, folder, *command.split(), PYTHONPATH=str(source)))
 
         for source in ROOT, earlier:  # Compiling the modules is not part of any timing.
             fit(source, write_trial(Path(folder), *SIZES[0], 0))

@@ -173,10 +173,7 @@ def test_names_orders_units_and_the_outcomes_sign_change_no_decision(seed):
     X, weight = target_of(mix, data, first)
     same = pd.Series(arms_of(first.rule, X)).map(arms) == arms_of(second.rule, restated(X))
     assert first.verdict.kind == second.verdict.kind
-    if set(first.rule.used) != set(second.rule.used):  # A covariate was worth just its price.
-        gap = first.verdict.expected_gain - second.verdict.expected_gain
-        assert abs(gap) < 0.04 * first.value.std_error
-        return
+    np.testing.assert_allclose(first.learner.evidence_, second.learner.evidence_, atol=1e-6)
     # What is round depends on the units: in each, a step may pass 1% of the target.
     steps = 0 if mix.finder == "tree" else len(first.rule.encoding.steps)
     assert weight @ same >= 0.995 - 0.02 * steps

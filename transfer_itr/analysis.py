@@ -88,7 +88,9 @@ def recommend(
             f"recommend takes Study(X, treatment, outcome, X_target); got {type(study).__name__}."
         )
     learner = AdaptiveLearner(random_state=random_state) if learner is None else learner
-    named = _checked(learner, RESAMPLES if n_resamples is None else n_resamples)
+    if n_resamples is None:
+        n_resamples = RESAMPLES // 2 if len(study) > _LARGE else RESAMPLES
+    named = _checked(learner, n_resamples)
     study = Study.of(study, None, None, None, None, common_goal(study, learners=[learner]))
     own = isinstance(learner, AdaptiveLearner)  # Its weights have not seen the rule.
     with recording() as heard:
@@ -101,8 +103,6 @@ def recommend(
         fitted = fit_learner(learner, study)
         weights = Weights.of(fitted.weighting_, study) if own else None
         finding = assess(fitted, study, Request(weights, random_state, n_jobs, curve=curve))
-        if n_resamples is None:
-            n_resamples = RESAMPLES // 2 if len(study) > _LARGE else RESAMPLES
         resampling = _Resampling(Study.resample_trial, n_resamples, random_state, n_jobs)
         return _analysis(named, fitted, None, finding, study, resampling, heard)
 

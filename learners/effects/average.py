@@ -83,7 +83,8 @@ class EffectAverage:
         noise = _LOGISTIC_NOISE if logistic else np.sqrt(baseline.fit.noise)
         self._spreads = [noise * spread for spread in _SPREADS]
         risk = baseline.left_out_scores()
-        self._risk_scale = risk.std() if np.ptp(risk) > 1e-12 else np.inf
+        # A row at a cut counts as below it, so the score must rise one way however y is coded.
+        self._risk_scale = study.goal.sign * risk.std() if np.ptp(risk) > 1e-12 else np.inf
         points = np.asfortranarray(np.c_[points, risk / self._risk_scale])
         self._shapes = self._search(points, rows).run(
             (baseline.weight * baseline.residual)[:, None] * baseline.codes[rows.arm],
