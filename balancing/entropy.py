@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from balancing.gaps import Gaps, target_gaps, trial_gaps
-from balancing.influence import Influence, calibration_influence
+from balancing.influence import Calibration, Linearization
 from balancing.per_term import needs_relaxing, relaxed_tolerances
 from balancing.program import WeightProgram
 from balancing.tuning import GRID, tune
@@ -249,7 +249,8 @@ class EntropyBalancing(BaseWeighting):
                 InputWarning,
             )
 
-    def _influence(self, samples: Samples, effect: Array) -> Influence:
+    def linearized(self, samples: Samples) -> Linearization:
+        """Do the part of `influence` that every estimate on the same data shares."""
         gaps = trial_gaps(samples, self._spec())
         # Only a term held at its tolerance moves the weights.
         held = (self.balance_["after"].abs() > self.balance_["tolerance"] - 1e-6).to_numpy()
@@ -262,7 +263,7 @@ class EntropyBalancing(BaseWeighting):
             base = row_weights(self.base_weights, samples, "base_weights")
             response = np.where(weights > 1e-6 * base, base / np.maximum(weights, 1e-300), 0)
         ours = gaps.matrix[:, held]
-        return calibration_influence(effect, weights, response, ours, theirs, samples)
+        return Calibration(weights, response, ours, theirs, samples)
 
     def _facts(self) -> dict[str, str]:
         text = "per term" if isinstance(self.tolerance_, pd.Series) else f"{self.tolerance_:g}"

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from balancing.entropy import EntropyBalancing
-from balancing.influence import Influence
+from balancing.influence import Influence, Linearization
 from balancing.weighting import BaseWeighting, KnownWeights, UniformWeights
 from itr_core.checks import Array, aligned, read_numbers, read_weights
 from itr_core.data.samples import Samples
@@ -86,10 +86,14 @@ class Weights:
             return self.estimator
         return KnownWeights(self.values / self.samples.base).fit(self.samples)
 
-    def influence(self, effect: Array) -> Influence:
-        """Split an estimate's error between the rows of both samples."""
-        source = self.estimator if hasattr(self.estimator, "influence") else self.diagnosed
-        trial, target = _call(source, "influence", self.samples, effect)
+    @cached_property
+    def influence(self) -> Linearization:
+        """What splits an estimate's error between the rows of both samples."""
+        own = hasattr(self.estimator, "influence") and not is_native(self.estimator, "influence")
+        return self._own_influence if own else self.diagnosed.linearized(self.samples)
+
+    def _own_influence(self, effect: Array) -> Influence:
+        trial, target = _call(self.estimator, "influence", self.samples, effect)
         if isinstance(trial, pd.Series) or isinstance(target, pd.Series):
             trial = aligned(trial, self.samples.X, "The trial's influence")
             target = aligned(target, self.samples.target_table, "The target's influence")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import expit
 from balancing.dual import solve_dual, tilt
 from balancing.feasibility import MARGIN, shortfall
 from balancing.gaps import Gaps, target_gaps, trial_gaps
-from balancing.influence import Influence, calibration_influence
+from balancing.influence import Calibration, Influence, Linearization
 from balancing.weighting import BaseWeighting
 from itr_core.checks import Array, check_number
 from itr_core.data.samples import Samples
@@ -127,7 +128,8 @@ class LikelihoodWeights(_SamplingModel):
             "small, or the model needs fewer terms; " + _ENTROPY + " needs neither."
         )
 
-    def _influence(self, samples: Samples, effect: Array) -> Influence:
+    def linearized(self, samples: Samples) -> Linearization:
+        """Do the part of `influence` that every estimate on the same data shares."""
         share = samples.target_rows().weight
         assert self.population_size is not None
         ours, theirs = self._designs(samples, trial_gaps(samples, self._spec()))
@@ -135,10 +137,31 @@ class LikelihoodWeights(_SamplingModel):
         counted = ours * _counts(samples)[:, None]
         score = expit(theirs @ _climb(counted, theirs, people))
         information = theirs.T @ (theirs * (people * score * (1 - score))[:, None])
-        effect = effect - self.weights_ * effect.sum()
-        slopes = np.linalg.solve(information, ours.T @ (effect * (1 - self.sampling_score_)))
-        expected = score * (theirs @ slopes)
-        return Influence(effect - counted @ slopes, people * (expected - share @ expected))
+        return _ThroughModel(
+            self.weights_,
+            np.linalg.solve(information, ours.T * (1 - self.sampling_score_)),
+            counted,
+            score[:, None] * theirs,
+            people,
+        )
+
+
+@dataclass(frozen=True)
+class _ThroughModel:
+    """Linearizes weights from a fitted model, whose coefficients move an estimate by ``slopes``."""
+
+    weights: Array
+    slopes: Array
+    observed: Array
+    expected: Array
+    people: Array
+
+    def __call__(self, effect: Array) -> Influence:
+        effect = effect - self.weights * effect.sum()
+        slopes = self.slopes @ effect
+        expected = self.expected @ slopes
+        centred = expected - np.average(expected, weights=self.people)
+        return Influence(effect - self.observed @ slopes, self.people * centred)
 
 
 class EstimatingEquationWeights(_SamplingModel):
@@ -189,11 +212,12 @@ class EstimatingEquationWeights(_SamplingModel):
             )
         raise SolverFailedError("The estimating equations did not converge. Use " + _ENTROPY + ".")
 
-    def _influence(self, samples: Samples, effect: Array) -> Influence:
+    def linearized(self, samples: Samples) -> Linearization:
+        """Do the part of `influence` that every estimate on the same data shares."""
         gaps = trial_gaps(samples, self._spec())
         theirs = None if samples.target is None else target_gaps(samples, self._spec(), gaps)
         response = 1 - self.sampling_score_
-        return calibration_influence(effect, self.weights_, response, gaps.matrix, theirs, samples)
+        return Calibration(self.weights_, response, gaps.matrix, theirs, samples)
 
 
 def _counts(samples: Samples) -> Array:

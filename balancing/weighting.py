@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from balancing.diagnostics import balance_table, effective_sample_size, outside_range, warn_if_poor
 from balancing.gaps import Gaps, trial_gaps
-from balancing.influence import Influence
+from balancing.influence import Influence, Linearization, known_influence
 from itr_core.checks import Array, called_on, read_weights
 from itr_core.data.covariates import Table
 from itr_core.data.samples import Samples, Target, as_samples
@@ -111,15 +112,15 @@ class BaseWeighting(BaseEstimator):
         pair of ndarray
         """
         samples = as_samples(X, X_target, target_weight)
-        found = self._influence(samples, effect)
+        found = self.linearized(samples)(effect)
         if samples is X or not np.ndim(found.target):
             return found
         rows = np.arange(samples.n_target)
         return found._replace(target=samples.per_given_row(np.asarray(found.target), rows, 0.0))
 
-    def _influence(self, samples: Samples, effect: Array) -> Influence:
-        """Known weights are only normalized; estimated ones also react to each row."""
-        return Influence(effect - self.weights_ * effect.sum())
+    def linearized(self, samples: Samples) -> Linearization:
+        """Do the part of `influence` that every estimate on the same data shares."""
+        return partial(known_influence, self.weights_)
 
     def _diagnose(self, samples: Samples, spec: TermSpec, gaps: Gaps | None) -> None:
         weights, index = self.weights_, samples.trial.index

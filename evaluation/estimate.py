@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
-from evaluation.variance import Sampling, Spread, Terms, skewness_of, spread_of
+from evaluation.variance import Sampling, Spread, Terms, covariance_of, skewness_of, spread_of
 from itr_core.checks import Array
 from itr_core.data.study import Study
 
@@ -75,6 +75,11 @@ class Estimate:
 
     def __sub__(self, other: Estimate) -> Estimate:
         return self + -1 * other
+
+
+def covariance(estimates: Sequence[Estimate]) -> Array:
+    """Return the covariance of some estimates from one study, of policies that were not learned."""
+    return covariance_of([each.terms for each in estimates], estimates[0].sampling)
 
 
 def _parts(terms: Terms) -> list[Any]:

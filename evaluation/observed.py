@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from evaluation.intervals import effect_interval, value_interval
+from evaluation.ratios import ratios_of
 from evaluation.scoring import Scorer
 from itr_core.data.study import Study
 from learners.scores.nuisance import Nuisance
 from learners.scores.propensity import Propensity, is_model
 
 
-def trial_result(study: Study, propensity: Propensity) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return a row per arm, and each arm's effect against the first, without using covariates."""
+class Observed(NamedTuple):
+    """A row per arm, and each arm against the first: as a difference, and on other scales."""
+
+    arms: pd.DataFrame
+    effects: pd.DataFrame
+    ratios: pd.DataFrame
+
+
+def trial_result(study: Study, propensity: Propensity) -> Observed:
+    """Return what the trial shows without its covariates."""
     bare = study.unadjusted()
     known = "constant" if isinstance(propensity, str) or is_model(propensity) else propensity
     scorer = Scorer.fit(bare, None, Nuisance(known, "ridge"), "paper")
@@ -22,7 +33,7 @@ def trial_result(study: Study, propensity: Propensity) -> tuple[pd.DataFrame, pd
     table.insert(0, "people", np.bincount(study.arm))
     if study.measured.events is not None:
         table.insert(1, "events", np.bincount(study.arm, study.measured.events).astype(int))
-    return table, average_effects(scorer)
+    return Observed(table, average_effects(scorer), ratios_of(scorer))
 
 
 def average_effects(scorer: Scorer) -> pd.DataFrame:

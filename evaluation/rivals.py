@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from evaluation.estimate import Estimate
+from evaluation.intervals import LEVEL, Interval, value_interval
 from evaluation.policy import Policy
 from evaluation.scoring import Scorer
 from itr_core.checks import Array
@@ -76,6 +78,19 @@ def simple_policies(scorer: Scorer, rules: Sequence[SimpleRule], form: str) -> l
             )
         )
     return found
+
+
+def comparisons(gains: Mapping[Rival, Interval], picked: Mapping[Option, int]) -> pd.DataFrame:
+    """Return a rule's gain over each rival, beside that rival's own value.
+
+    ``picked`` counts the contenders of any rival that was chosen for its estimate.
+    """
+    names = [rival.name for rival in gains]
+    table = pd.DataFrame(list(gains.values()), names, Interval._fields)
+    values = [value_interval(rival.estimate, LEVEL, picked.get(rival, 1)) for rival in gains]
+    own = pd.DataFrame(values, names, Interval._fields)
+    table = table.rename(columns={"value": "gain"})
+    return table.assign(value=own["value"], value_low=own["low"], value_high=own["high"])
 
 
 def within_budget(simple: Sequence[Rival], budget: float | None) -> list[Rival]:

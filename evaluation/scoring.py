@@ -16,7 +16,7 @@ from itr_core.data.people import People
 from itr_core.data.study import Study
 from learners.scores.nuisance import Nuisance, inverse_propensity
 from learners.scores.outcome import OutcomeFit
-from learners.scores.pooled import Response, Sum
+from learners.scores.pooled import Responder, Response
 from learners.scores.propensity import is_default
 
 
@@ -71,14 +71,29 @@ class Scorer:
     @cached_property
     def arms(self) -> list[Estimate]:
         """The value of giving everyone each arm."""
+        return [self._for_everyone(shares) for shares in np.eye(len(self.study.arms))]
+
+    def contrast(self, arm: int) -> Estimate:
+        """Return an arm's value less the control's, in one pass over the rows."""
+        arms = np.eye(len(self.study.arms))
+        return self._for_everyone(arms[arm] - arms[0])
+
+    def _for_everyone(self, shares: Array) -> Estimate:
         rows = 0 if self.predicted is None else len(self.predicted)
-        anyone = Policy(self.outcome.fitted, np.empty((rows, 0)))
-        return [self.estimate(anyone.everyone(arm)) for arm in range(len(self.study.arms))]
+        return self.estimate(Policy(self.outcome.fitted, np.empty((rows, 0))).mixing(shares))
+
+    def share_of(self, group: Group) -> float:
+        """Return the share of the target that a group is."""
+        members = group.trial if self.predicted is None else group.target
+        return float(self.averaged_over.weight @ members)
+
+    @cached_property
+    def _inverse_propensity(self) -> Array:
+        return inverse_propensity(self.study.arm, self.propensity)
 
     def _residual_weight(self, shares: Array | float) -> Array:
         """Return ``w * 1{A = d(X)} / P(A | X)``."""
-        inverse = inverse_propensity(self.study.arm, self.propensity)
-        return self.weights.values * np.sum(shares * inverse, axis=1)
+        return self.weights.values * np.sum(shares * self._inverse_propensity, axis=1)
 
     def decisions(self, policy: Policy) -> Array:
         """Return a policy's weight on each arm, for the rows that are averaged over."""
@@ -171,13 +186,13 @@ class Scorer:
             design.probability is None or design.estimated
         )
 
+    @cached_property
+    def _responder(self) -> Responder:
+        designs = [self.averaged_over.covariates.design(), self.study.trial.design()]
+        return self.outcome.models[0].responder(self.study, self.weights.values, designs)
+
     def _through_outcome_model(self, policy: Policy, weight: Array, direct: Array) -> Response:
         """Return the value's derivative in each row's outcome, and the row's leverage."""
-        study, people = self.study, self.averaged_over.covariates
-        own = np.eye(len(study.arms))[study.arm] * direct[:, None]
-        sums = [
-            Sum(people.design(), self.decisions(policy) * weight[:, None]),
-            Sum(study.trial.design(), -own),
-        ]
-        indirect = self.outcome.models[0].response(study, self.weights.values, sums)
+        own = np.eye(len(self.study.arms))[self.study.arm] * direct[:, None]
+        indirect = self._responder([self.decisions(policy) * weight[:, None], -own])
         return indirect._replace(outcome_weight=direct + indirect.outcome_weight)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -74,6 +75,13 @@ class Sampling(NamedTuple):
             study.design = study.design.by_blocks(len(study.arms), _FEWEST_BLOCKS)
         return cls(study, row_weight)
 
+    def effective_units(self, rows: Array) -> float:
+        """Return Kish's effective number of independent units among some trial rows."""
+        weight = self.row_weight * rows
+        if self.study.design.cluster is not None:
+            weight = np.bincount(self.study.design.cluster, weight)
+        return float(weight.sum() ** 2 / (_squares(weight) or 1))
+
 
 def spread_of(terms: Terms, sampling: Sampling) -> Spread:
     """Return the sandwich standard error, from each independent unit's influence in both samples.
@@ -89,10 +97,7 @@ def spread_of(terms: Terms, sampling: Sampling) -> Spread:
     """
     study = sampling.study
     zeros: Array = np.zeros(len(study))
-    target = terms.target
-    trial = _with_estimated_shares(zeros + terms.trial, zeros + terms.through_shares, study)
-    if study.own_target:  # The same people, so the two parts are not independent.
-        trial, target = trial + target, 0.0
+    trial, target = _by_sample(terms, study)
     disagreement: Array = np.atleast_2d(zeros + terms.disagreement)
     weight: Array = zeros + np.hypot(terms.outcome_weight, terms.disagreement_weight)
     most = np.inf
@@ -109,6 +114,25 @@ def spread_of(terms: Terms, sampling: Sampling) -> Spread:
         return Spread(std_error, most)
     rows = _squares(weight) ** 2 / _squares(weight**2)
     return Spread(std_error, float(min(rows * (1 + in_target / in_trial) ** 2, most)))
+
+
+def _by_sample(terms: Terms, study: Study) -> tuple[Array, Array | float]:
+    """Return each row's influence, in the trial and in a target that is independent of it."""
+    zeros: Array = np.zeros(len(study))
+    trial = _with_estimated_shares(zeros + terms.trial, zeros + terms.through_shares, study)
+    return (trial + terms.target, 0.0) if study.own_target else (trial, terms.target)
+
+
+def covariance_of(several: Sequence[Terms], sampling: Sampling) -> Array:
+    """Return the covariance of fixed policies' estimates, whose variances are `spread_of`'s."""
+    study = sampling.study
+    trial, target = zip(*(_by_sample(terms, study) for terms in several), strict=True)
+    if study.design.cluster is not None:
+        inflation = _cluster_inflation(study, unit := _units(study), sampling.row_weight)
+        trial = tuple(np.bincount(unit, each) * inflation for each in trial)
+    parts = trial, target, [terms.shrinkage for terms in several]
+    errors = (np.array(np.broadcast_arrays(*map(np.atleast_1d, part))) for part in parts)
+    return np.sum([each @ each.T for each in errors], axis=0)
 
 
 def skewness_of(terms: Terms, sampling: Sampling) -> float:

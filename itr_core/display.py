@@ -138,6 +138,16 @@ def joined(names: Sequence[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
+def p_words(p_value: float, name: str = "") -> str:
+    """Write a p-value as journals do, after any name for it."""
+    if np.isnan(p_value):
+        return "–"
+    if p_value < 0.001:
+        return f"{name} < 0.001".lstrip()
+    places = 3 if p_value < 0.1 else 2
+    return f"{name} = " * bool(name) + f"{p_value:.{places}f}"
+
+
 def span(estimate: pd.Series | tuple[float, float]) -> str:
     """Spell an interval."""
     low, high = estimate if isinstance(estimate, tuple) else estimate[["low", "high"]]

@@ -4,6 +4,7 @@ from learners.adaptive import AdaptiveLearner
 from learners.augmented import AugmentedTransferLearner
 from learners.baselines.imai import ImaiLearner
 from learners.baselines.robust import RobustLearner
+from learners.effects.personal import load_effects
 from learners.ramp.classifier import RampClassifier
 from learners.ramp.losses import SmoothedRamp
 from learners.rules.base import Rule
@@ -27,5 +28,6 @@ __all__ = [
     "SmoothedRamp",
     "Survival",
     "TransferLearner",
+    "load_effects",
     "load_rule",
 ]

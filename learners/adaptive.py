@@ -27,7 +27,7 @@ from learners.finding import AnyFinder, takes_steps
 from learners.ramp.classifier import RampClassifier
 from learners.rules.base import BaseRule
 from learners.rules.finder import Rewards
-from learners.scores.nuisance import Nuisance, against_control, inverse_propensity
+from learners.scores.nuisance import Nuisance, against_control, even_allocation
 from learners.scores.propensity import Propensity
 from learners.simplify import simplest_rule
 from learners.tree.finder import PolicyTree
@@ -149,10 +149,7 @@ class AdaptiveLearner(WeightedRuleLearner):
         people, rows = (study.people(weights), None) if study.target is None else study.persons()
         nuisance = Nuisance(self.propensity, random_state=self.random_state)
         propensity, rng = nuisance.fit_propensity(study, study.base), generator(self.random_state)
-        # Under these weights the arms' shares are the same for everyone.
-        weight = study.base * (
-            inverse_propensity(study.arm, propensity) @ (np.bincount(study.arm) / len(study))
-        )
+        weight = even_allocation(study, propensity)
         with single_threaded():  # The matrices are too small for threads to pay.
             model = EffectAverage(study, weight, people)
             shares = model.probability

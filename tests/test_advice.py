@@ -85,7 +85,7 @@ def test_the_advice_is_allowed_and_agrees_with_itself(tmp_path_factory, seed):
     np.testing.assert_allclose(found.shares, shares, atol=1e-9)
     check_headline(verdict, decisions[weight > 0], X[weight > 0], shares, mix)
     assert ("cost" in verdict.text) == mix.cost
-    saved, page = json.loads(results_bytes(found)), render_report(found, {}).decode()
+    saved, page = json.loads(results_bytes(found)), render_report(found, {}).page.decode()
     check_outputs(found, saved, " ".join(html.unescape(re.sub("<[^>]*>", " ", page)).split()))
 
     if mix.finder != "classifier" or not rule.used:

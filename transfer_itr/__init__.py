@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from transfer_itr.analysis import recommend as recommend
     from transfer_itr.report import write_report as write_report
     from transfer_itr.tables.read import read_table as read_table
+    from transfer_itr.validation import validate as validate
 
 __version__ = "0.2.0"
 
@@ -30,7 +31,8 @@ _EXPORTS = {
         ResamplingWarning SamplingModelError SolverFailedError SolverWarning TargetSummary
         TransferWarning UniformWeights Weighting""",
     "learners": """AdaptiveLearner AugmentedTransferLearner Finder ImaiLearner LinearRule PolicyTree
-        RampClassifier RobustLearner Rule SmoothedRamp Survival TransferLearner load_rule""",
+        RampClassifier RobustLearner Rule SmoothedRamp Survival TransferLearner load_effects
+        load_rule""",
     "evaluation": """Scenario SelectedLearner bootstrap_rule budget_curve check_transfer
         plot_coverage cross_fit_value estimate_value
         load_nsw_cps matched_evaluation plot_balance plot_overlap plot_selection plot_stability
@@ -39,6 +41,7 @@ _EXPORTS = {
     "transfer_itr.analysis": "analyze recommend",
     "transfer_itr.report": "write_report",
     "transfer_itr.tables.read": "read_table",
+    "transfer_itr.validation": "validate",
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_HOME)

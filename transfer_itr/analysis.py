@@ -13,6 +13,7 @@ from sklearn.base import clone
 from balancing.choice import relaxed_if_cheap
 from balancing.entropy import EntropyBalancing
 from balancing.protocol import Weighting, Weights
+from evaluation.grouping import Subgroups, read_protocol
 from evaluation.refits import check_learner
 from evaluation.rules import common_goal
 from evaluation.selection import SelectedLearner, Selection
@@ -39,6 +40,7 @@ from learners.rules.base import BaseRule
 from learners.weighted import WeightedRuleLearner
 from transfer_itr.assessment import Finding, assess
 from transfer_itr.evidence import Request, optional
+from transfer_itr.flow import stages_of
 from transfer_itr.result import Analysis
 
 RESAMPLES = 40  # Enough to put the mean agreement within a few points.
@@ -52,6 +54,7 @@ def recommend(
     learner: WeightedRuleLearner | None = None,
     n_resamples: int | None = None,
     curve: bool = True,
+    subgroups: Subgroups = None,
     random_state: int = 0,
     n_jobs: int | None = None,
 ) -> Analysis:
@@ -75,6 +78,10 @@ def recommend(
     curve : bool, default True
         Under a budget, whether to run `budget_curve`, which takes most of the time. Without its
         test, a faint gain over a lottery is called promising only for `AdaptiveLearner`.
+    subgroups : list of str or mapping, optional
+        The covariates whose groups a protocol specified, with any cut-offs, such as
+        ``{"age": [65, 75], "sex": None}``. They come first in ``subgroups``, and the rest are
+        labelled exploratory. Neither the rule nor the verdict depends on them.
     random_state : int, default 0
     n_jobs : int, optional
 
@@ -92,6 +99,7 @@ def recommend(
         n_resamples = RESAMPLES // 2 if len(study) > _LARGE else RESAMPLES
     named = _checked(learner, n_resamples)
     study = Study.of(study, None, None, None, None, common_goal(study, learners=[learner]))
+    protocol = read_protocol(subgroups, study)
     own = isinstance(learner, AdaptiveLearner)  # Its weights have not seen the rule.
     with recording() as heard:
         learner = clone(learner)
@@ -102,7 +110,8 @@ def recommend(
             learner.set_params(steps=takes_steps(finder) and not is_constrained(finder))
         fitted = fit_learner(learner, study)
         weights = Weights.of(fitted.weighting_, study) if own else None
-        finding = assess(fitted, study, Request(weights, random_state, n_jobs, curve=curve))
+        request = Request(weights, random_state, n_jobs, curve=curve, protocol=protocol)
+        finding = assess(fitted, study, request)
         resampling = _Resampling(Study.resample_trial, n_resamples, random_state, n_jobs)
         return _analysis(named, fitted, None, finding, study, resampling, heard)
 
@@ -118,6 +127,7 @@ def analyze(
     n_splits: int = 10,
     n_resamples: int = 100,
     weighting: Weighting | None = None,
+    subgroups: Subgroups = None,
     random_state: int = 0,
     n_jobs: int | None = None,
 ) -> Analysis:
@@ -139,6 +149,8 @@ def analyze(
         As in `bootstrap_rule`; 0 skips it.
     weighting : estimator, optional
         The weights that score rules, as in `estimate_value`.
+    subgroups : list of str or mapping, optional
+        As in `recommend`.
     random_state : int, default 0
     n_jobs : int, optional
 
@@ -152,6 +164,7 @@ def analyze(
     study = Study.of(X, treatment, outcome, X_target, target_weight, goal)
     if not named or not study.has_target:
         raise OptionError("An analysis needs at least one learner, and X_target.")
+    protocol = read_protocol(subgroups, study)
     with recording() as heard:
         (method, procedure), selection = next(iter(named.items())), None
         if len(named) > 1:
@@ -165,7 +178,8 @@ def analyze(
         if len(named) > 1:
             selection = fitted.selection_
             method, learner = selection.best, selection.learner
-        finding = assess(fitted, study, Request(weighting, random_state, n_jobs, repr(method)))
+        request = Request(weighting, random_state, n_jobs, repr(method), protocol=protocol)
+        finding = assess(fitted, study, request)
         resampling = _Resampling(Study.resample, n_resamples, random_state, n_jobs)
         return _analysis(named, learner, selection, finding, study, resampling, heard)
 
@@ -231,6 +245,7 @@ def _analysis(
         warnings=messages([*study.heard, *heard]),
         study=study,
         settings=settings,
+        stages=stages_of(study),
     )
 
 

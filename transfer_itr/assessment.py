@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -10,10 +11,13 @@ import pandas as pd
 
 from balancing.protocol import Weights
 from balancing.weighting import BaseWeighting
+from evaluation.benefit import Benefit
 from evaluation.budgets import BudgetCurve
 from evaluation.decision import Decision, decide
-from evaluation.intervals import LEVEL, value_interval
+from evaluation.intervals import LEVEL
 from evaluation.observed import average_effects, trial_result
+from evaluation.ratios import ratios_of
+from evaluation.rivals import comparisons
 from evaluation.rules import common_propensity, scoring_weights
 from evaluation.scoring import Scorer
 from evaluation.spending import Spending, spending_of
@@ -27,7 +31,7 @@ from itr_core.message import either, option
 from learners.rules.base import BaseRule
 from learners.scores.nuisance import Nuisance
 from transfer_itr.evidence import Request, form_for, gather, optional
-from transfer_itr.result import scale_of
+from transfer_itr.findings import scale_of
 
 
 class Finding(NamedTuple):
@@ -39,7 +43,9 @@ class Finding(NamedTuple):
     comparisons: pd.DataFrame | None
     trial: pd.DataFrame
     effects: pd.DataFrame
+    ratios: pd.DataFrame
     scoring: BaseWeighting | None
+    benefit: Benefit | None = None
     curve: BudgetCurve | None = None
     check: TransferCheck | None = None
     tipping: TippingPoint | None = None
@@ -49,7 +55,7 @@ class Finding(NamedTuple):
 def assess(fitted: Any, study: Study, request: Request) -> Finding:
     """Value a learner's rule on held-out rows, decide, and describe the decision."""
     propensity = common_propensity([fitted], None)
-    trial, observed = trial_result(study, propensity)
+    trial, observed, ratios = trial_result(study, propensity)
     weighting = request.weighting
     if not isinstance(weighting, Weights):
         weighting = scoring_weights([fitted], weighting)
@@ -60,8 +66,8 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         if whole is None:
             text = "No arm is shown to be better. Nothing could be estimated; see the warnings."
             blank = Verdict("no difference", text, text.split(".")[0], None)
-            effects = pd.concat({"trial": observed})
-            return Finding(blank, fitted.rule_, None, None, trial, effects, None)
+            effects, ratios = pd.concat({"trial": observed}), pd.concat({"trial": ratios})
+            return Finding(blank, fitted.rule_, None, None, trial, effects, ratios, None)
         evidence, scorer, simple, method, curve, risk = gather(fitted, allowed, whole, request)
         decision, scale = decide(evidence), scale_of(study, observed)
         value = check = None
@@ -77,14 +83,18 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
     verdict = Wording(decision, scorer.arms, spending, scale, risk).verdict()
     rule = cast(BaseRule, decision.chosen.rule).inherit(fitted.rule_).checked_on(study.everyone())
     rule.verdict = verdict.headline
+    unproven = [decision.chosen, *decision.ranked] if decision.kind == "promising" else []
+    policies = [each.policy for each in unproven]
     return Finding(
-        verdict.adding(*_limits(study, value, check)),
+        verdict.adding(*limits(study, value, check)),
         rule,
         value,
         _comparisons(decision),
         trial,
         pd.concat({"trial": observed, "target": average_effects(scorer)}),
+        pd.concat({"trial": ratios, "target": ratios_of(scorer)}),
         scorer.weights.diagnosed,
+        Benefit(replace(scorer), request.protocol, request.random_state, policies),
         curve,
         check,
         tipping,
@@ -93,15 +103,9 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
 
 
 def _comparisons(decision: Decision) -> pd.DataFrame | None:
-    """Return the gain over each rival, beside that rival's own value."""
     if not decision.gains:
         return None
-    names, picked = [rival.name for rival in decision.gains], {decision.chosen: decision.contenders}
-    gains = pd.DataFrame(list(decision.gains.values()), names).rename(columns={"value": "gain"})
-    own = pd.DataFrame(
-        [value_interval(r.estimate, LEVEL, picked.get(r, 1)) for r in decision.gains], names
-    )
-    return gains.assign(value=own["value"], value_low=own["low"], value_high=own["high"])
+    return comparisons(decision.gains, {decision.chosen: decision.contenders})
 
 
 def _tipping(decision: Decision, scorer: Scorer, scale: Scale) -> TippingPoint | None:
@@ -110,9 +114,7 @@ def _tipping(decision: Decision, scorer: Scorer, scale: Scale) -> TippingPoint |
     return tipping_point(scorer, decision.chosen, rival, decision.gains[rival], scale)
 
 
-def _limits(
-    study: Study, value: ValueEstimate | None, check: TransferCheck | None
-) -> Iterator[str]:
+def limits(study: Study, value: ValueEstimate | None, check: TransferCheck | None) -> Iterator[str]:
     """Say for whom a verdict holds, and what casts doubt on it."""
     if study.seems_clustered:
         yield (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,6 +13,7 @@ from evaluation.budgets import BudgetCurve, agreeing_at, curve_of, default_budge
 from evaluation.crossfit import Folds, cross_fit
 from evaluation.decision import BORDER, Evidence, Lean, neighbour
 from evaluation.expected import Expectation, RiskGradient, resolution
+from evaluation.grouping import Protocol
 from evaluation.policy import Policy
 from evaluation.repeats import repeated
 from evaluation.rivals import Option, Rival, simple_policies, within_budget
@@ -37,7 +38,8 @@ class Request:
     """How to assess a learner.
 
     A ``named`` method keeps its rule whatever the verdict, and the one split that its published
-    numbers come from. ``curve`` asks for the budget curve.
+    numbers come from. ``curve`` asks for the budget curve, and ``protocol`` holds the subgroups
+    that were specified.
     """
 
     weighting: Weighting | Weights | None
@@ -45,6 +47,7 @@ class Request:
     n_jobs: int | None
     named: str | None = None
     curve: bool = True
+    protocol: Protocol = field(default_factory=dict)
 
 
 class Gathered(NamedTuple):

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import base64
 import io
 import textwrap
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,8 @@ from itr_core.data.study import Study
 from itr_core.quiet import ignoring
 from learners.rules.tree import Branch, Node, TreeRule
 from learners.scores.survival import Survival
+from transfer_itr.findings import Findings, SharedWords
+from transfer_itr.forest import forest_plot, ranking_plot
 from transfer_itr.result import Analysis, Words
 
 if TYPE_CHECKING:
@@ -32,16 +33,29 @@ _COLOURS = (GREY, BLUE, ORANGE, RED, "#1b7f5c")
 _DASHES = ("--", "-", "-.", ":")
 
 
-def figures(analysis: Analysis, weighting: BaseWeighting) -> dict[str, Callable[[], Figure]]:
-    """Return what draws each picture that applies; ``weighting`` is the learner's."""
-    study = analysis.study
-    found: dict[str, Callable[[], Figure]] = {}
-    if analysis.value is not None:
-        found["values"] = partial(_values, analysis)
-    if isinstance(study.measured, Survival):
-        found["curves"] = partial(
-            _curves, study, study.measured, (analysis.scoring or weighting).weights_
-        )
+Figures: TypeAlias = dict[str, Callable[[], "Figure"]]
+
+
+def shared_figures(found: Findings, words: SharedWords, weighting: BaseWeighting | None) -> Figures:
+    """Return what draws each picture that both kinds of report have, where it applies."""
+    study, drawing = found.study, Figures()
+    if found.value is not None:
+        drawing["values"] = partial(_values, found, words)
+    if isinstance(study.measured, Survival) and (scoring := found.scoring or weighting):
+        drawing["curves"] = partial(_curves, study, study.measured, scoring.weights_)
+    if not study.own_target:
+        drawing["balance"] = partial(plots.plot_balance, weighting)
+    return drawing
+
+
+def figures(analysis: Analysis, weighting: BaseWeighting) -> Figures:
+    """Return what draws each picture of an analysis; ``weighting`` is the learner's."""
+    study, found = analysis.study, shared_figures(analysis, Words(analysis), weighting)
+    if analysis.benefit is not None:
+        for arm in range(1, len(study.arms)):
+            name = "forest" if len(study.arms) == 2 else f"forest-{arm}"
+            found[name] = partial(forest_plot, analysis, arm)
+        found["ranking"] = partial(ranking_plot, analysis)
     if isinstance(analysis.rule, TreeRule) and analysis.rule.used:
         found["tree"] = partial(
             _tree, analysis, study.people((analysis.scoring or weighting).weights_)
@@ -55,7 +69,6 @@ def figures(analysis: Analysis, weighting: BaseWeighting) -> dict[str, Callable[
     if analysis.stability is not None and analysis.rule.used:
         found["stability"] = partial(plots.plot_stability, analysis.stability)
     if not study.own_target:
-        found["balance"] = partial(plots.plot_balance, weighting)
         found["weights"] = partial(plots.plot_weights, weighting)
         if study.n_target:
             found["overlap"] = partial(plots.plot_overlap, study)
@@ -64,11 +77,11 @@ def figures(analysis: Analysis, weighting: BaseWeighting) -> dict[str, Callable[
     return found
 
 
-def _values(analysis: Analysis) -> Figure:
+def _values(found: Findings, words: SharedWords) -> Figure:
     """Draw each arm for everyone beside the rule."""
-    value, study, words = analysis.value, analysis.study, Words(analysis)
+    value, study = found.value, found.study
     assert value is not None
-    rivals = cast(pd.DataFrame, analysis.comparisons)
+    rivals = cast(pd.DataFrame, found.comparisons)
     rows: list[tuple[Any, ...]] = []
     for row in rivals.itertuples():
         is_rule = not row.gain and not row.std_error
@@ -96,10 +109,10 @@ def _values(analysis: Analysis) -> Figure:
 
 
 def _curves(study: Study, outcome: Survival, weights: Array) -> Figure:
-    """Draw each arm's weighted survival curve up to the horizon."""
+    """Draw each arm's weighted survival curve up to the horizon, over its numbers at risk."""
     from statsmodels.duration.survfunc import SurvfuncRight
 
-    figure, (axes,) = panels(7, 3.4)
+    figure, (axes,) = panels(7, 3.7 + 0.2 * len(study.arms))
     weights, horizon = weights * study.allocation_weight, outcome.horizon
     for arm, name in enumerate(study.arm_names):
         rows = (study.arm == arm) & (weights > 0)
@@ -119,6 +132,18 @@ def _curves(study: Study, outcome: Survival, weights: Array) -> Figure:
         )
     axes.set(xlabel=plain(outcome.name), ylabel="Event-free (%)", xlim=(0, horizon), ylim=(0, 102))
     axes.legend(frameon=False, loc="lower left")
+    axes.set_xticks(times := [time for time in axes.get_xticks() if 0 <= time <= horizon])
+
+    def below(line: int, x: float, text: str, shift: float = 0, **style: Any) -> None:
+        style |= {"xytext": (shift, -46 - 14 * line), "textcoords": "offset points"}
+        axes.annotate(text, (x, 0), fontsize=9, annotation_clip=False, **style)
+
+    below(0, 0, "At risk", -24, ha="right", weight="bold")
+    for arm, name in enumerate(study.arm_names):
+        below(arm + 1, 0, plain(name, 16), -24, ha="right")
+        for time in times:
+            at_risk = np.sum(outcome.recorded[study.arm == arm] >= time)
+            below(arm + 1, time, f"{at_risk:,}", ha="center")
     return figure
 
 
@@ -177,8 +202,8 @@ def _tree(analysis: Analysis, people: People) -> Figure:
     return figure
 
 
-def embed(draw: Callable[[], Figure]) -> str:
-    """Return a figure as a data address. In SVG the browser sets the text, in any script."""
+def as_svg(draw: Callable[[], Figure]) -> bytes:
+    """Return a figure as SVG, in which text stays text, so the browser sets it in any script."""
     from matplotlib import rc_context, rcdefaults, rcParams
 
     stream = io.BytesIO()
@@ -190,4 +215,4 @@ def embed(draw: Callable[[], Figure]) -> str:
             engine.execute(figure)
             figure.set_layout_engine(None)
         figure.savefig(stream, format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
+    return stream.getvalue()

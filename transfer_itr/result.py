@@ -2,33 +2,30 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 
-from balancing.weighting import BaseWeighting
+from evaluation.benefit import Benefit
 from evaluation.budgets import BudgetCurve
+from evaluation.confirmation import POWER
 from evaluation.coverage import covered_profile
 from evaluation.intervals import LEVEL
 from evaluation.selection import Selection
 from evaluation.spending import Spending
 from evaluation.stability import Stability
 from evaluation.transfer import TippingPoint, TransferCheck
-from evaluation.value import ValueEstimate
-from evaluation.verdict import Verdict, cost_words
-from itr_core.data.columns import Column
-from itr_core.data.study import Study
-from itr_core.display import Scale, Summarized, Summary, joined
+from itr_core.data.covariates import Table
+from itr_core.display import Summary, joined, p_words
+from learners.effects.personal import EffectModel
 from learners.finding import is_constrained
-from learners.rules.file import SavableRule
 from learners.tree.finder import PolicyTree
+from transfer_itr.findings import Findings, SharedWords
 
 
-@dataclass(frozen=True, repr=False)
-class Analysis(Summarized):
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Analysis(Findings):
     """The result of `recommend` or `analyze`.
 
     Attributes
@@ -47,6 +44,23 @@ class Analysis(Summarized):
         Per arm, as observed: ``people``, any ``events``, and the ``mean`` with its interval.
     effects : DataFrame
         Each arm's average effect against the first, in the ``"trial"`` and in the ``"target"``.
+    ratios : DataFrame
+        The same on other scales, as ``estimate``, ``low`` and ``high``: the event's risk ratio and
+        odds ratio and the number needed to treat, or the ratio of restricted means. A negative
+        number needed to treat is one needed to harm. It is empty for other outcomes.
+    subgroups : DataFrame
+        The effect in the target for each ``covariate``, ``group`` and ``arm``, with the trial's
+        ``people`` in that arm and the control, ``low`` and ``high``. ``p_value`` is the covariate's
+        test of interaction, and ``p_adjusted`` allows for the number of tests. A group that was not
+        ``specified`` is exploratory. ``note`` says why one has no estimate.
+    interactions : DataFrame
+        Those tests, a row each; for two groups, also the ``difference`` of their effects.
+    ranking : DataFrame
+        The held-out ``effect`` in each ``quarter`` of the ``predicted`` effect.
+    confirmation_size : int or None
+        For a promising rule, the people that a new trial needs to confirm it with 80% power.
+    effect_model : EffectModel
+        What `predict_effect` uses. It has ``save``.
     shares : Series
         The share of the target that the rule gives each arm.
     treated_share : float
@@ -80,40 +94,78 @@ class Analysis(Summarized):
         The options that repeat the analysis.
     notes : dict
         How the command line read its files.
+    flow : DataFrame
+        The rows that were read, left out and analysed.
+    baseline : DataFrame
+        The covariates by arm beside the target, as text.
     """
 
-    verdict: Verdict
-    rule: Any
-    value: ValueEstimate | None
-    comparisons: pd.DataFrame | None
-    trial: pd.DataFrame
-    effects: pd.DataFrame
-    shares: pd.Series
     profile: pd.DataFrame
     method: str
     learner: Any
     selection: Selection | None
     stability: Stability | None
-    scoring: BaseWeighting | None
     curve: BudgetCurve | None
     check: TransferCheck | None
     tipping: TippingPoint | None
     spending: Spending | None
     path: pd.DataFrame | None
-    warnings: list[str]
-    study: Study
-    settings: dict[str, str]
-    notes: dict[str, str] = field(default_factory=dict)
+    benefit: Benefit | None
 
     @property
-    def arms(self) -> pd.DataFrame | None:
-        """The value of giving everyone each arm."""
-        return None if self.value is None else self.value.arms
+    def _benefit(self) -> Benefit:
+        if self.benefit is None:
+            raise ValueError("Nothing could be estimated in the target; see the warnings.")
+        return self.benefit
 
     @property
-    def treated_share(self) -> float:
-        """The share of the target that does not get the first arm."""
-        return float(self.shares.iloc[1:].sum())
+    def effect_model(self) -> EffectModel:
+        """The model of a person's effect."""
+        seen = self.rule.trained_on
+        return replace(self._benefit.model, rule_digest=seen and seen.digest)
+
+    def predict_effect(self, X: Table, arm: object = None) -> pd.DataFrame:
+        """Return each person's expected effect against the control, with a 95% interval.
+
+        The intervals hold the true effect for about 95% of people. That is an average over people:
+        it is less for those whose effect is unusual. These figures trust the model, and the rule is
+        simpler than it; the verdict says whether to act on them.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Every covariate of the study, as it was given there.
+        arm : label, optional
+            The arm to compare with the control; needed if there are more than two.
+
+        Returns
+        -------
+        DataFrame
+            ``effect``, ``low`` and ``high``, in the outcome's units and before any cost, so a
+            benefit is negative if lower is better. ``outside`` marks someone who lies outside the
+            trial's range or the covered region, for whom these are an extrapolation.
+        """
+        return self.effect_model.predict(X, arm)
+
+    @property
+    def subgroups(self) -> pd.DataFrame:
+        """The effect in each subgroup of the target."""
+        return self._benefit.subgroups.groups.copy()
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """The test of interaction for each covariate and arm."""
+        return self._benefit.subgroups.tests.copy()
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """The held-out effect in each quarter of the predicted effect."""
+        return self._benefit.ranking.copy()
+
+    @property
+    def confirmation_size(self) -> int | None:
+        """The people that a new trial needs, to confirm a promising rule."""
+        return None if self.benefit is None else self.benefit.confirmation_size
 
     @property
     def coverage(self) -> pd.DataFrame | None:
@@ -123,151 +175,80 @@ class Analysis(Summarized):
     def summary(self) -> Summary:
         """Return the findings, for a terminal or a notebook."""
         words, headline = Words(self), self.verdict.headline
-        opening = {
-            f"{words.measure}, with 95% intervals": words.arms(),
-            words.effects_title: words.effects(),
-        }
         tables = {} if self.coverage is None else {"Whom the trial covers (means)": self.coverage}
-        return Summary(headline, words.facts(), tables, self.warnings, words.lead, opening)
+        return Summary(headline, words.facts(), tables, self.warnings, words.lead, words.opening())
 
 
-def scale_of(study: Study, effects: pd.DataFrame) -> Scale:
-    """Return how to write a study's outcome, given its average effects in the trial."""
-    return Scale(study.measured.is_share, float(effects["std_error"].min()))
-
-
-class Words:
+class Words(SharedWords):
     """An analysis's figures as text, the same in the terminal and in the report."""
 
     def __init__(self, analysis: Analysis):
-        self._analysis, study = analysis, analysis.study
-        self.lead = analysis.verdict.text.removeprefix(f"{analysis.verdict.headline}.").strip()
-        self.scale = scale_of(study, analysis.effects.loc["trial"])
-        self.measure = study.measured.words[0].upper() + study.measured.words[1:]
-        self.people = (
-            "trial"
-            if study.own_target
-            else "covered target"
-            if study.region
-            else "target"
-            if study.n_target
-            else "weighted trial"
+        super().__init__(analysis)
+        self._analysis = analysis
+
+    def limits(self) -> list[str]:
+        """Name what the rule had to keep to."""
+        limits = ["the budget"] * (self._analysis.spending is not None)
+        return limits + ["the constraints"] * is_constrained(self._analysis.learner.classifier_)
+
+    def worth(self) -> dict[str, str]:
+        """Return what the rule spends, its value, and its gains."""
+        spending = self._analysis.spending
+        return ({"Budget": spending.text} if spending else {}) | super().worth()
+
+    def confirmation(self) -> str:
+        """Say how large a trial would confirm a promising rule, and what that assumes."""
+        if self._analysis.benefit is None or (size := self._analysis.confirmation_size) is None:
+            return ""
+        return (
+            f"A new trial of about {size:,} people has {POWER:.0%} power. That assumes this "
+            "trial's design, noise and kind of people, and the gain that the model expects, "
+            "which is shrunk to allow for the winner's curse. If the true gain is half that, "
+            "it takes four times as many."
         )
-        unit = ", in percentage points" if study.measured.is_share else ""
-        self.effects_title = f"Average effect against {study.arm_names[0]}{unit}"
-        self._target = (
-            "adjusted for covariates"
-            if study.own_target
-            else "in the covered target"
-            if study.region
-            else "in the target"
-        )
 
-    def _column(self, table: pd.DataFrame, name: str) -> list[str]:
-        rows = table[[name, "low", "high"]].to_numpy()
-        return [self.scale.estimate(*row, gain=name == "effect") for row in rows]
-
-    def arms(self) -> pd.DataFrame:
-        """Return each arm's size and result."""
-        analysis, study = self._analysis, self._analysis.study
-        counts = analysis.trial.filter(["people", "events"]).map("{:,}".format)
-        table = counts.assign(**{"in the trial": self._column(analysis.trial, "mean")})
-        if analysis.arms is not None:
-            net = ", net of cost" if study.costs.any() else ""
-            table[self._target + net] = self._column(analysis.arms, "value")
-        return table.set_axis(study.arm_names)
-
-    def effects(self) -> pd.DataFrame:
-        """Return each arm's effect."""
-        names = {"trial": "in the trial", "target": self._target}
-        parts = self._analysis.effects.groupby(level=0, sort=False)
-        columns = {names[where]: self._column(part, "effect") for where, part in parts}
-        return pd.DataFrame(columns, self._analysis.study.arm_names[1:])
-
-    def rule(self) -> Any:
-        """Return the rule as a reader wants it: 0 and 1 as no and yes, and cuts in raw units."""
-        rule, study = self._analysis.rule, self._analysis.study
-        samples = [sample for sample in (study.trial, study.target) if sample is not None]
-
-        def worded(column: Column) -> Column:
-            if column.levels:
-                return column
-            if logged := re.fullmatch(r"log1p\((.+)\)", column.origin):
-                if column.flags:
-                    return replace(column, flags=logged[1], binary=True)
-                return replace(column, name=logged[1], log1p=True)
-            plain = all(np.isin(each.values[column.name], (0, 1)).all() for each in samples)
-            return replace(column, binary=True) if plain else column
-
-        if not isinstance(rule, SavableRule):
-            return rule
-        names = set(rule.encoding.restated(worded).names)
-        return rule.restated(worded) if len(names) == len(rule.encoding.columns) else rule
-
-    def steps(self) -> list[str]:
-        """Return the steps that apply the rule."""
-        return self.rule().steps(self._analysis.study.arm_names)
-
-    def shares(self) -> str:
-        """Say how many get each arm."""
-        shares, names = self._analysis.shares, self._analysis.study.arm_names
-        if len(names) == 2:
-            return f"{shares.iloc[1]:.1%} of the {self.people} with {names[1]}"
-        given = [
-            f"{share:.1%} with {name}" for name, share in zip(names, shares, strict=True) if share
+    def interaction(self) -> str:
+        """Say what the tests of interaction found."""
+        analysis, names = self._analysis, self._analysis.study.arm_names
+        tests = analysis.interactions.dropna(subset="p_value").sort_values("p_value", kind="stable")
+        if tests.empty:
+            return "The groups are too small for any test of interaction."
+        found = [
+            f"{row.covariate} ("
+            + f"for {names[analysis.study.arms.index(row.arm)]}; " * (len(names) > 2)
+            + f"{p_words(row.p_adjusted, 'p')})"
+            for row in tests[tests["p_adjusted"] < 1 - LEVEL].itertuples()
         ]
-        return f"in the {self.people}, {joined(given)}"
+        count = len(tests)
+        allowing = f"Allowing for the {count} tests of interaction, the" if count > 1 else "The"
+        if not found:
+            return f"{allowing} effect is not shown to differ between any of the subgroups."
+        found[5:] = [f"{len(found) - 5} more"] * (len(found) > 5)
+        return (
+            f"{allowing} effect differs by {joined(found)}. An effect can differ in size although "
+            "one arm is the best for everyone."
+        )
+
+    def subgroups(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return some rows of the table of subgroups."""
+        study, cells = self._analysis.study, {}
+        for row in rows.itertuples():
+            arm = f" ({study.arm_names[study.arms.index(row.arm)]})" * (len(study.arms) > 2)
+            effect = self.scale.estimate(row.effect, row.low, row.high, gain=True)
+            cells[f"{row.covariate}: {row.group}{arm}"] = {
+                "people": f"{row.people:,}",
+                "effect (95% interval)": row.note.split(":")[0] or effect,
+                "p for interaction": p_words(row.p_value),
+                "adjusted p": p_words(row.p_adjusted),
+                "status": "specified" if row.specified else "exploratory",
+            }
+        return pd.DataFrame.from_dict(cells, "index")
 
     def profile(self) -> pd.DataFrame:
         """Return the covariates' means in each group that the rule makes."""
         analysis, names = self._analysis, self._analysis.study.arm_names
         table = analysis.profile.iloc[:, ::-1] if len(names) == 2 else analysis.profile
         return table.set_axis([f"Recommended {name}" for name in names], axis=1).dropna(axis=1)
-
-    def goal(self) -> str:
-        """Say what is being raised or lowered."""
-        study = self._analysis.study
-        text = f"to {'lower' if study.goal.lower_is_better else 'raise'} {study.measured.words}"
-        if study.costs.any():
-            costs = cost_words(study, study.costs, percent=study.measured.is_share)
-            text += f", net of a cost of {costs}"
-        limits = ["the budget"] * (self._analysis.spending is not None)
-        limits += ["the constraints"] * is_constrained(self._analysis.learner.classifier_)
-        return text + (f", within {joined(limits)}" if limits else "")
-
-    def design(self) -> str:
-        """Say what the analysis takes the trial's design to be."""
-        study = self._analysis.study
-        design, parts = study.design, []
-        if design.estimated and design.strata is not None:
-            parts.append(f"randomized within {len(np.unique(design.strata)):,} strata")
-        elif design.probability is not None:
-            parts.append("known probabilities of the arms")
-        parts.append(
-            f"{design.n_clusters:,} clusters"
-            if design.n_clusters
-            else "rows are taken as independent"
-        )
-        parts += ["weighted rows"] * (study.trial_weight is not None)
-        parts += ["the trial is its own target"] * study.own_target
-        return "; ".join(parts)
-
-    def worth(self) -> dict[str, str]:
-        """Return the rule's value, and its gains."""
-        value, gains = self._analysis.value, self._analysis.comparisons
-        spent = {"Budget": self._analysis.spending.text} if self._analysis.spending else {}
-        if value is None or gains is None:
-            return spent | {"Held-out value": "not available; see the warnings"}
-        note = ", net of cost" * bool(self._analysis.study.costs.any())
-        note += "; rests on extrapolation" * value.extrapolates
-        lines = [
-            f"{self.scale.sentence(row.gain, row.low, row.high, gain=True)} over {row.Index}"
-            for row in gains.itertuples()
-            if row.gain or row.std_error
-        ]
-        facts = spent | {"Held-out value": self.scale.sentence(value.value, *value.ci) + note}
-        gain = "Gain, net of cost" if self._analysis.study.costs.any() else "Gain"
-        return facts | ({gain: "\n".join(lines)} if lines else {})
 
     def left_out(self) -> pd.DataFrame:
         """Return what leaving each covariate out of the transfer amounts to, the largest first."""
@@ -313,6 +294,8 @@ class Words:
         return (
             rule
             | self.worth()
+            | ({"To confirm it": size} if (size := self.confirmation()) else {})
+            | ({"Subgroups": self.interaction()} if analysis.benefit else {})
             | self.doubts()
             | {"Goal": self.goal(), "Design": self.design(), "Method": method}
             | analysis.notes

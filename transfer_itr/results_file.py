@@ -11,40 +11,64 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from transfer_itr.exports import OF_BENEFIT
+from transfer_itr.findings import Findings, SharedWords
+from transfer_itr.methods import methods_of
 from transfer_itr.result import Analysis, Words
+from transfer_itr.validation import Validation, ValidationWords
 
 FORMAT = "transfer-itr results"
 VERSION = 1  # Fields may be added without a new version; none is renamed or removed.
+VALIDATION = "transfer-itr validation"
 
 
 def results_bytes(analysis: Analysis) -> bytes:
     """Return the contents of the file. Figures are unrounded, and a risk is from 0 to 1."""
-    study, value, verdict = analysis.study, analysis.value, analysis.verdict
-    document = {
-        "format": FORMAT,
+    study, verdict = analysis.study, analysis.verdict
+    document = _shared(analysis, Words(analysis), FORMAT)
+    document["verdict"] |= {"near": verdict.near, "expected_gain": verdict.expected_gain}
+    document["rule"] |= {"method": analysis.method, "covariates": analysis.rule.used}
+    benefit = {name: analysis.benefit and _rows(getattr(analysis, name)) for name in OF_BENEFIT}
+    document |= benefit | {
+        "confirmation_size": analysis.confirmation_size,
+        "stability": analysis.stability and {"agreement": analysis.stability.mean_agreement},
+        "covered_share": study.covered_share,
+        "spending": analysis.spending
+        and asdict(analysis.spending)
+        | {"unspent": analysis.spending.unspent, "prices": study.prices.tolist()},
+        "budget_curve": analysis.curve
+        and {"p_value": analysis.curve.p_value, "points": _rows(analysis.curve.table, "budget")},
+        "transfer_check": analysis.check and asdict(analysis.check),
+        "tipping_point": analysis.tipping
+        and asdict(analysis.tipping) | {"measured": analysis.tipping.measured.to_dict()},
+    }
+    return _encoded(document)
+
+
+def validation_bytes(validation: Validation) -> bytes:
+    """Return the same of a validation."""
+    document = _shared(validation, ValidationWords(validation), VALIDATION)
+    return _encoded(document | {"seen_before": validation.seen_before})
+
+
+def _shared(found: Findings, words: SharedWords, name: str) -> dict[str, Any]:
+    study, value, verdict = found.study, found.value, found.verdict
+    return {
+        "format": name,
         "version": VERSION,
         "toolkit_version": version("transfer-itr"),
-        "verdict": {
-            "kind": verdict.kind,
-            "text": verdict.text,
-            "best_arm": verdict.arm,
-            "near": verdict.near,
-            "expected_gain": verdict.expected_gain,
-        },
+        "verdict": {"kind": verdict.kind, "text": verdict.text, "best_arm": verdict.arm},
         "goal": {
             "measure": study.measured.words,
             "lower_is_better": study.goal.lower_is_better,
             "costs": study.costs.tolist(),
         },
-        "trial": _rows(analysis.trial, "arm"),
-        "effects": _rows(analysis.effects, "population", "arm"),
-        "arms": _rows(analysis.arms, "arm"),
-        "rule": {
-            "method": analysis.method,
-            "steps": Words(analysis).steps(),
-            "covariates": analysis.rule.used,
-            "shares": _rows(analysis.shares.to_frame("share"), "arm"),
-        },
+        "flow": _rows(found.flow),
+        "trial": _rows(found.trial, "arm"),
+        "effects": _rows(found.effects, "population", "arm"),
+        "ratios": _rows(found.ratios, "population", "arm", "measure"),
+        "arms": _rows(found.arms, "arm"),
+        "rule": {"steps": words.steps(), "shares": _rows(found.shares.to_frame("share"), "arm")},
         "value": value
         and {
             "value": value.value,
@@ -56,30 +80,23 @@ def results_bytes(analysis: Analysis) -> bytes:
             "extrapolates": value.extrapolates,
             "effective_sample_size": value.effective_sample_size,
         },
-        "gains": _rows(analysis.comparisons, "over"),
-        "stability": analysis.stability and {"agreement": analysis.stability.mean_agreement},
-        "covered_share": study.covered_share,
-        "spending": analysis.spending
-        and asdict(analysis.spending)
-        | {"unspent": analysis.spending.unspent, "prices": study.prices.tolist()},
-        "budget_curve": analysis.curve
-        and {"p_value": analysis.curve.p_value, "points": _rows(analysis.curve.table, "budget")},
-        "transfer_check": analysis.check and asdict(analysis.check),
-        "tipping_point": analysis.tipping
-        and asdict(analysis.tipping) | {"measured": analysis.tipping.measured.to_dict()},
-        "design": Words(analysis).design(),
-        "notes": analysis.notes,
-        "warnings": analysis.warnings,
+        "gains": _rows(found.comparisons, "over"),
+        "design": words.design(),
+        "methods": methods_of(found, words)._asdict(),
+        "notes": found.notes,
+        "warnings": found.warnings,
     }
-    return (
-        json.dumps(_plain(document), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
-    ).encode()
+
+
+def _encoded(document: dict[str, Any]) -> bytes:
+    text = json.dumps(_plain(document), indent=2, ensure_ascii=False, allow_nan=False)
+    return (text + "\n").encode()
 
 
 def _rows(table: pd.DataFrame | None, *index: str) -> list[dict[str, Any]] | None:
-    return (
-        None if table is None else table.rename_axis(list(index)).reset_index().to_dict("records")
-    )
+    if table is None:
+        return None
+    return (table.rename_axis(list(index)).reset_index() if index else table).to_dict("records")
 
 
 def _plain(item: Any) -> Any:

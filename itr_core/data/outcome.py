@@ -21,9 +21,12 @@ class Outcome:
     """A number per row. Other kinds turn what was ``recorded`` into numbers with the right mean.
 
     ``is_risk`` says that the numbers are 0 and 1, and ``is_share`` that their mean is a
-    probability. ``events`` marks the rows that had one, if that has a meaning. ``index`` holds
-    the row labels that the data came with, if any.
+    probability. ``is_event_free`` says that it measures going without the event. ``events`` marks
+    the rows that had one, if that has a meaning. ``index`` holds the row labels that the data came
+    with, if any.
     """
+
+    is_event_free = False
 
     def __init__(self, recorded: Array, name: str, index: pd.Index | None = None):
         self.recorded, self.name, self.index = recorded, name, index

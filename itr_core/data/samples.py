@@ -32,7 +32,7 @@ class Samples:
 
     ``trial`` and ``target`` are the encoded rows. ``own_target`` says that they are the same
     people. ``origin`` is set in a split or a resample. A target row of weight 0 stands for no one,
-    so ``target`` leaves it out.
+    so ``target`` leaves it out. ``n_given`` and ``n_target_given`` count every row given.
     """
 
     def __init__(
@@ -49,6 +49,8 @@ class Samples:
         self.origin: Origin | None = None
         self._X, self._rows = X, np.zeros(0, dtype=int)
         self._read_target(X_target, target_weight)
+        self.n_given = len(self)
+        self.n_target_given = self.n_target if self._counted is None else len(self._counted)
         self.trial_weight: Array | None = None
         if trial_weight is not None:
             name = option("trial_weight")

@@ -126,10 +126,12 @@ class Study(Samples):
         }
         facts = {name: as_pandas(each) for name, each in facts.items()}
         with recording() as self.heard:
+            given = X
             if treated is not None and control is not None and X is not None:
                 X, facts = keep_two_arms(X, facts, treated, control)
             treatment, outcome, trial_weight, *design = facts.values()
             super().__init__(X, X_target, target_weight, trial_weight, fill)
+            self.n_given = len(given)
             self._read(treatment, outcome, goal, control, *design)
             if X_target is None:
                 self._target_itself()

@@ -22,7 +22,8 @@ from itr_core.data.study import Study
 from itr_core.linalg import weighted_gram
 from learners.effects.baseline import Baseline, Rows
 from learners.effects.covariates import Covariates
-from learners.effects.evidence import Evidence, Fits, Posterior
+from learners.effects.evidence import Evidence, Fits, Posterior, pooled
+from learners.effects.features import BLOCK, Features, Surface
 from learners.effects.levels import Families, over_levels
 from learners.effects.products import find_products
 from learners.effects.shapes import LINE, Search
@@ -39,7 +40,6 @@ _SPREADS = (0.2, 0.35, 0.8)
 _LOGISTIC_NOISE = np.pi / np.sqrt(3)  # The standard deviation of the latent logistic error.
 # The chance that a shape also shows in the mean of the arms: if it modifies the effect, and if not.
 _SHOWS, _SHOWS_ANYWAY = 0.75, 0.02
-_BLOCK = 10_000  # Rows whose terms are held in memory at once.
 
 
 class EffectAverage:
@@ -50,10 +50,11 @@ class EffectAverage:
     those with many levels.
 
     The terms are each feature, the risk score, the shapes that were kept, the baseline's products,
-    and the curves.
+    and the curves; ``features`` makes them. ``trial_risk`` is each trial row's risk score, from a
+    fit without it. A model ``to_publish`` holds no one's row, and has a `posterior`.
     """
 
-    def __init__(self, study: Study, weight: Array, target: People):
+    def __init__(self, study: Study, weight: Array, target: People, to_publish: bool = False):
         kept, copies = study.distinct_rows()
         y, encoding, design = study.outcome[kept], study.trial.encoding, study.design.rows(kept)
         ours, logistic = study.trial.rows(kept).design(), study.measured.is_risk
@@ -61,7 +62,12 @@ class EffectAverage:
             (0.0, 1.0) if logistic else (float(y.mean()), float(y.std()) or 1.0)
         )
         covariates = self._covariates = Covariates(
-            encoding, ours, target.covariates.design(), target.weight, level_groups(encoding) > 0
+            encoding,
+            ours,
+            target.covariates.design(),
+            target.weight,
+            level_groups(encoding) > 0,
+            anonymous=to_publish,
         )
         self.plain = encoding.only(set(encoding.owners[covariates.lines]))
         points = covariates(ours)
@@ -95,7 +101,18 @@ class EffectAverage:
         self._picks = np.r_[self._shapes.prior, np.full(count, _PRODUCT)]
         self._picks[points.shape[1] : len(self._shapes.prior)] *= self._heredity(plain, shapes)
         terms = np.hstack([points, shapes, products, rows.curves])
-        self._average(self._weigh(rows, terms), covariates.shift)
+        self._average(replace(self._weigh(rows, terms), covariances=to_publish), covariates.shift)
+        self.features = Features(
+            covariates.center,
+            covariates.scale,
+            covariates.lines,
+            covariates.kernel,
+            self._products,
+            baseline.slopes,
+            baseline.fit.coef[baseline.covariate_part] / self._risk_scale,
+            self._shapes,
+        )
+        self.trial_risk = points[np.unique(study.row_numbers, return_inverse=True)[1], -1]
 
     def _search(self, points: Array, rows: Rows) -> Search:
         """Give half of the covariates' prior to them as they predict the outcome itself.
@@ -135,8 +152,8 @@ class EffectAverage:
 
     def _by_arm(self, terms: Array, arm: Array) -> Iterator[tuple[slice, Array]]:
         """Yield blocks of rows, with each term times each code of the row's arm."""
-        for start in range(0, len(arm), _BLOCK):
-            part = slice(start, start + _BLOCK)
+        for start in range(0, len(arm), BLOCK):
+            part = slice(start, start + BLOCK)
             block = terms[part, :, None] * self._baseline.codes[arm[part], None]
             yield part, block.reshape(len(block), -1)
 
@@ -168,12 +185,14 @@ class EffectAverage:
             * np.average(rest**2, weights=weight)
         )
         self.std_error = float(self._unit * np.sqrt(variance))
-        dispersion = _ratio(observed, implied, width)
+        dispersion, inflation = _ratio(observed, implied, width), 1.0
         if rows.cluster is not None:
             between, inflation = self._between_clusters(rows, terms, weight * rest)
             clustered = _ratio(between, evidence.information.diagonal(), width)
             dispersion = np.maximum(dispersion, clustered)
             self.std_error *= np.sqrt(inflation)
+        of_arms = (weight * rest) ** 2 @ codes**2, baseline.information @ codes**2
+        self._arms_dispersion = inflation * max(_ratio(*of_arms, width)[0], overall)
         return replace(evidence, dispersion=np.maximum(dispersion, overall))
 
     def _between_clusters(self, rows: Rows, terms: Array, errors: Array) -> tuple[Array, float]:
@@ -206,8 +225,8 @@ class EffectAverage:
     def _surfaces(self, evidence: Evidence, own: Array, own_spread: Array) -> list[Fits]:
         """Fit a smooth surface of each spread, beside any terms with their ``own`` spreads."""
         lines, spread = self._lines()
-        terms = np.r_[lines, len(self._picks) + np.arange(self._covariates.n_curves)]
-        spread = np.r_[spread, np.ones(self._covariates.n_curves)] / np.sqrt(2)
+        terms = np.r_[lines, len(self._picks) + np.arange(self._covariates.kernel.count)]
+        spread = np.r_[spread, np.ones(self._covariates.kernel.count)] / np.sqrt(2)
         return [
             evidence.fit(
                 np.r_[own, terms][None], np.r_[own_spread, each * spread], -np.log(len(_SPREADS))
@@ -235,7 +254,7 @@ class EffectAverage:
         alone, both = (self._surfaces(evidence, best.terms[:k], best.spread[:k]) for k in (0, None))
         both = [fits._replace(log_weight=fits.log_weight + rest) for fits in both]
         smooth = evidence.average(alone + both).times(1 / 2)
-        return {"constant": Posterior(0.0, 0 * smooth.mean), **found, "smooth": smooth}
+        return {"constant": evidence.nothing(), **found, "smooth": smooth}
 
     def _average(self, evidence: Evidence, distance: float) -> None:
         prior = PRIOR | {"constant": PRIOR["constant"] * constant_odds(evidence.width)}
@@ -250,30 +269,29 @@ class EffectAverage:
             [found[name].log_weight + distance * (name == "smooth") for name in PRIOR]
         )
         self.probability = dict(zip(PRIOR, chances.tolist(), strict=True))
-        self._means = {name: each.mean for name, each in found.items()}
+        self._found = found
+
+    def _surface(self, means: Array) -> Surface:
+        """Return the model with these coefficients of the terms, for no stratum in particular."""
+        baseline = self._baseline
+        coef = (baseline.fit.coef - self._give @ means.ravel())[: baseline.covariate_part.stop]
+        scale = self._center, self._unit, baseline.fit.logistic
+        return Surface(self.features, baseline.codes, np.r_[coef, means.ravel()], *scale)
 
     def predict(self, design: Array, shares: Mapping[str, float]) -> Array:
         """Return the mean outcome under each arm, for a mixture of the families."""
-        baseline, codes = self._baseline, self._baseline.codes
-        means = np.sum([share * self._means[name] for name, share in shares.items()], axis=0)
-        coef, width = baseline.fit.coef - self._give @ means.ravel(), codes.shape[1]
-        slopes = np.split(means, [design.shape[1] + 1, len(self._picks)])
-        linear = np.empty((len(design), len(codes)))
-        for start in range(0, len(design), _BLOCK):
-            part = slice(start, start + _BLOCK)
-            points = np.empty((len(design[part]), design.shape[1] + 1), order="F")
-            points[:, :-1] = self._covariates(design[part])
-            curves, products = self._covariates.curves(points[:, :-1]), self._products(points)
-            others = np.hstack([curves, products])
-            shared, risk = (  # Of no stratum in particular.
-                baseline.through_covariates(design[part], others, each)
-                for each in (coef, baseline.fit.coef)
-            )
-            points[:, -1] = risk / self._risk_scale
-            shapes = np.hstack([self._shapes(points), products])
-            varying = points @ slopes[0] + shapes @ slopes[1] + curves @ slopes[2]
-            linear[part] = (coef[width] + shared)[:, None] + (coef[:width] + varying) @ codes.T
-        return self._center + self._unit * baseline.fit.mean(linear)
+        means = np.sum([share * self._found[name].mean for name, share in shares.items()], axis=0)
+        return self._surface(means).predict(design)
+
+    def posterior(self) -> tuple[Surface, Array]:
+        """Return the whole average, and the covariance of its coefficients."""
+        families = ((self._found[name], chance) for name, chance in self.probability.items())
+        whole = pooled([each._replace(log_weight=np.log(p)) for each, p in families if p])
+        own = slice(self._baseline.covariate_part.stop)
+        moves = np.r_[-self._give[own], np.eye(whole.mean.size)]
+        covariance = moves @ whole.covariance @ moves.T
+        covariance[own, own] += self._arms_dispersion * self._baseline.fit.covariance[own, own]
+        return self._surface(whole.mean), covariance
 
     def through_levels(self, design: Array, shares: Mapping[str, float]) -> Array:
         """Return the part of `predict` that the covariates with many levels account for."""

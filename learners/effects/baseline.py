@@ -35,7 +35,8 @@ class Baseline:
     """A ridge ``fit`` on the ``features``: the arms' ``codes``, 1, the covariates' and the strata.
 
     The covariates' are lines, curves and any ``products``. The risk score is what those predict, so
-    neither arm nor stratum is in it. ``information`` is each row's.
+    neither arm nor stratum is in it. ``information`` is each row's, and ``covariate_part``
+    says where the covariates' features stand.
     """
 
     def __init__(self, rows: Rows, encoding: Encoding, logistic: bool, products: Array):
@@ -53,7 +54,7 @@ class Baseline:
             [_STRATA] * rows.strata.shape[1],
         )
         self.fit = fit_ridge(self.features, rows.y, rows.weight, np.concatenate(groups), logistic)
-        self._part = slice(len(self.codes), len(self.codes) + covariates.shape[1])
+        self.covariate_part = slice(len(self.codes), len(self.codes) + covariates.shape[1])
         linear = self.features @ self.fit.coef
         self.residual, self.slope = rows.y - self.fit.mean(linear), self.fit.slope(linear)
         self.weight = rows.weight / self.fit.noise
@@ -66,14 +67,6 @@ class Baseline:
             weighted_gram(terms, self.information),
         )
         return (self.weight * self.residual) @ terms, own - cross.T @ self.fit.covariance @ cross
-
-    def through_covariates(self, design: Array, others: Array, coef: Array) -> Array:
-        """Return the covariates' part of the linear predictor, under some ``coef``.
-
-        ``others`` holds the rows' curves and products.
-        """
-        slopes, rest = np.split(coef[self._part], [design.shape[1]])
-        return (design - self.slopes.center) @ (slopes / self.slopes.scale) + others @ rest
 
     def left_out_scores(self) -> Array:
         """Return each trial row's risk score, from a fit without that row or its cluster.
@@ -90,13 +83,13 @@ class Baseline:
             moves = solved * (error / np.maximum(1 - leverage, _LEAST_FREEDOM))[:, None]
         else:
             moves = _cluster_moves(features * root[:, None], solved, root, error, cluster)
-        part = self._part
+        part = self.covariate_part
         return np.einsum("ij,ij->i", features[:, part], fit.coef[part] - moves[:, part])
 
     @cached_property
     def strengths(self) -> Array:
         """The variance that each line adds to the risk score."""
-        lines = slice(self._part.start, self._part.start + len(self.slopes.group))
+        lines = slice(self.covariate_part.start, self.covariate_part.start + len(self.slopes.group))
         return np.asfortranarray(self.features[:, lines]).var(axis=0) * self.fit.coef[lines] ** 2
 
 

@@ -10,14 +10,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
+from scipy.special import logsumexp
 
 from itr_core.checks import Array
 
 _BEAM = 25  # The likeliest models of each size that are extended; the others carry little mass.
+_NEGLIGIBLE = 16.0  # A log weight this far below the total adds nothing to a variance.
 
 
 class Fits(NamedTuple):
@@ -30,10 +33,14 @@ class Fits(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Some models' log(prior × Bayes factor) in all, and their posterior mean, terms by width."""
+    """Some models' log(prior × Bayes factor) in all, and their posterior mean, terms by width.
+
+    ``covariance`` is that of the mean's entries, if it was asked for.
+    """
 
     log_weight: float
     mean: Array
+    covariance: Array | None = None
 
     def times(self, chance: float) -> Posterior:
         """Multiply the prior."""
@@ -46,12 +53,14 @@ class Evidence:
 
     ``dispersion`` is each entry's observed variance over the one that ``information`` implies.
     A model's evidence is divided by the mean over its entries, as in Rao and Scott's correction.
+    ``covariances`` asks for them beside each posterior's mean, which a rule does not need.
     """
 
     score: Array
     information: Array
     dispersion: Array
     width: int
+    covariances: bool = False
 
     def _entries(self, terms: Array, spread: Array | float) -> tuple[Array, Array, Array]:
         """Return each model's entries and their spreads, as columns, and its dispersion's root."""
@@ -80,7 +89,15 @@ class Evidence:
         def joined(rest: Posterior) -> Posterior:
             mean = rest.mean.flatten()
             mean[entries] += model.mean[0] - give @ mean
-            return Posterior(rest.log_weight + model.log_weight[0], mean.reshape(-1, self.width))
+            covariance = rest.covariance
+            if covariance is not None:
+                moves = np.eye(len(mean))
+                moves[entries] -= give
+                own = self._second_moment(model, model.log_weight[0])
+                own[np.ix_(entries, entries)] -= np.outer(model.mean, model.mean)
+                covariance = moves @ covariance @ moves.T + own
+            weight = rest.log_weight + model.log_weight[0]
+            return Posterior(weight, mean.reshape(-1, self.width), covariance)
 
         score, information = self.score - model.mean[0] @ cross, self.information - cross.T @ give
         return replace(self, score=score, information=information), joined
@@ -116,7 +133,39 @@ class Evidence:
             weighted = np.exp(each.log_weight - total)[:, None] * each.mean
             for column, part in zip(mean.T, weighted.reshape(-1, self.width).T, strict=True):
                 column += np.bincount(each.terms.ravel(), part, len(mean))
+        if not self.covariances:
+            return Posterior(total, mean)
+        square = np.sum([self._second_moment(each, total) for each in fits], axis=0)
+        return Posterior(total, mean, square - np.outer(mean, mean))
+
+    def _second_moment(self, fits: Fits, total: float) -> Array:
+        """Return some models' part in the posterior's second moments."""
+        size, likely = len(self.score), fits.log_weight > total - _NEGLIGIBLE
+        fits = Fits(*(part[likely] for part in fits))
+        entries, spread, noise = (each.T for each in self._entries(fits.terms, fits.spread))
+        cells, root = entries[:, :, None] * size + entries[:, None], spread / noise[:, None]
+        inner = self.information.take(cells) * root[:, :, None] * root[:, None]
+        own = np.linalg.inv(inner + np.eye(entries.shape[1])) * spread[:, :, None] * spread[:, None]
+        own += fits.mean[:, :, None] * fits.mean[:, None]
+        own *= np.exp(fits.log_weight - total)[:, None, None]
+        return np.bincount(cells.ravel(), own.ravel(), size**2).reshape(size, size)
+
+    def nothing(self) -> Posterior:
+        """Return the posterior of the model without any term."""
+        size = len(self.score)
+        covariance = np.zeros((size, size)) if self.covariances else None
+        return Posterior(0.0, np.zeros((size // self.width, self.width)), covariance)
+
+
+def pooled(parts: Sequence[Posterior]) -> Posterior:
+    """Mix some posteriors by their weights."""
+    total = float(logsumexp([part.log_weight for part in parts]))
+    shares = [(np.exp(part.log_weight - total), part) for part in parts]
+    mean = np.sum([share * part.mean for share, part in shares], axis=0)
+    if parts[0].covariance is None:
         return Posterior(total, mean)
+    each = (w * (p.covariance + np.outer(p.mean - mean, p.mean - mean)) for w, p in shares)
+    return Posterior(total, mean, reduce(np.add, each))
 
 
 def _solve_each(inner: Array, score: Array) -> tuple[Array, Array]:

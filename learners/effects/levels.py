@@ -8,11 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-from scipy.special import logsumexp
-
 from itr_core.checks import Array
-from learners.effects.evidence import Evidence, Posterior
+from learners.effects.evidence import Evidence, Posterior, pooled
 
 _VARY = 0.25  # The prior probability that the effect differs between the levels.
 _HOPELESS = 7.0  # A spread is not pursued at odds of 1,000 to 1 against it.
@@ -42,9 +39,4 @@ def over_levels(
             found["few" if name == "constant" else name].append(
                 joined(each).times(_VARY / len(spreads))
             )
-    return {name: _pooled(parts) for name, parts in found.items()}
-
-
-def _pooled(parts: Sequence[Posterior]) -> Posterior:
-    total = float(logsumexp([part.log_weight for part in parts]))
-    return Posterior(total, np.sum([np.exp(p.log_weight - total) * p.mean for p in parts], axis=0))
+    return {name: pooled(parts) for name, parts in found.items()}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from itr_core.checks import Array, check_number
-from itr_core.data.columns import MAX_LEVELS, Column, Step
+from itr_core.data.columns import MAX_LEVELS, Column, Step, label
 from itr_core.data.covariates import Encoding
 from itr_core.data.region import Region
 from itr_core.errors import listing
@@ -39,6 +39,12 @@ def numbers(value: Any, shape: tuple[int, ...], what: str) -> Array:
     if shape and not (isinstance(value, list) and len(value) == shape[0]):
         raise ValueError(f"{what} must list {shape[0]} numbers.")
     return np.reshape([check_number(what, each) for each in (value if shape else [value])], shape)
+
+
+def arm_entry(arm: object) -> object:
+    """Return an arm's label as JSON can hold it."""
+    arm = arm.item() if isinstance(arm, np.generic) else arm
+    return arm if isinstance(arm, str | int | float | None) else label(arm)
 
 
 def column_entries(

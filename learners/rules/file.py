@@ -11,12 +11,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from itr_core.checks import Array, check_flag
-from itr_core.data.columns import Column, label
+from itr_core.data.columns import Column
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Goal
 from itr_core.files import write_atomically
 from learners.rules.base import BaseRule
 from learners.rules.entries import (
+    arm_entry,
     column_entries,
     numbers,
     only_fields,
@@ -90,7 +91,7 @@ class SavableRule(BaseRule):
             "version": WITH_STEPS if self.encoding.steps else VERSION,
             "kind": self.kind,
             "verdict": self.verdict,
-            "arms": [_label(arm) for arm in self.arms],
+            "arms": [arm_entry(arm) for arm in self.arms],
             **({"intercept": found.intercept.tolist()} if linear else {"tree": found.tree}),
             "covariates": column_entries(
                 self.encoding, found.slopes if linear else None, self.ranges
@@ -99,7 +100,7 @@ class SavableRule(BaseRule):
             "array_columns": self.layout,
             "goal": goal
             and {
-                "treated": _label(goal.treated),
+                "treated": arm_entry(goal.treated),
                 "lower_is_better": bool(goal.lower_is_better),
                 "cost": goal.costs(self.arms).tolist()
                 if isinstance(goal.cost, Mapping)
@@ -107,7 +108,7 @@ class SavableRule(BaseRule):
                 "budgeted": goal.budgeted,
             },
             "region": self.region and region_entry(self.region),
-            "training_digest": self.trained_on and f"{self.trained_on.digest:016x}",
+            "training_digest": self.trained_on and self.trained_on.to_text(),
         }
         content = (
             json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
@@ -115,11 +116,6 @@ class SavableRule(BaseRule):
         if len(content) > MAX_BYTES:
             raise ValueError(f"The rule takes {len(content):,} bytes; the limit is {MAX_BYTES:,}.")
         return content
-
-
-def _label(arm: object) -> object:
-    arm = arm.item() if isinstance(arm, np.generic) else arm
-    return arm if isinstance(arm, str | int | float | None) else label(arm)
 
 
 def read_rule(path: str | PathLike[str], kinds: Sequence[type[SavableRule]]) -> SavableRule:
@@ -190,7 +186,7 @@ def _parse(document: dict[str, Any], kind: type[SavableRule]) -> SavableRule:
     if (region := take_field(document, "region", dict | None, None)) is not None:
         rule.region = read_region(region, named)
     if digest := take_field(document, "training_digest", str | None):
-        rule.trained_on = Fingerprint(int(digest, 16))
+        rule.trained_on = Fingerprint.from_text(digest)
     if (goal := take_field(document, "goal", dict | None)) is not None:
         only_fields(goal, "treated lower_is_better cost budgeted")
         cost = take_field(goal, "cost")

@@ -10,17 +10,22 @@ import pandas as pd
 from itr_core.checks import Array
 from itr_core.data.covariates import Sample
 
+_MOST_WORDS = 16  # Of 64 bits. With a bit per row at most, no one's presence can be read from them.
+_ALARM = 3.5  # Standard errors by which a sketch must agree: a false alarm in 4,000.
+
 
 @dataclass(frozen=True)
 class Fingerprint:
     """Hashes of the rows that a rule was trained on, to spot a value computed on them.
 
-    ``own_propensities`` says that each row came with its own probability of treatment.
+    ``own_propensities`` says that each row came with its own probability of treatment. A saved
+    rule keeps no hash of any one row: only their sum, the ``digest``, and a ``sketch``.
     """
 
     digest: int
     rows: Array | None = None
     own_propensities: bool = False
+    sketch: bytes = b""
 
     @classmethod
     def of(cls, sample: Sample, outcome: Array) -> Fingerprint:
@@ -38,13 +43,50 @@ class Fingerprint:
             keys = pd.util.hash_array(keys + bits)
         return cls(int(keys.sum()), keys)
 
+    def to_text(self) -> str:
+        """Return what a rule's file holds, as one hexadecimal number that ends in the digest."""
+        sketch = self.sketch
+        if self.rows is not None:
+            keys = np.unique(self.rows)
+            sketch = np.packbits(_majorities(keys, min(len(keys) // 64, _MOST_WORDS))).tobytes()
+        return f"{sketch.hex()}{self.digest:016x}"
+
+    @classmethod
+    def from_text(cls, text: str) -> Fingerprint:
+        """Read such a number; earlier releases wrote the digest alone."""
+        if len(text) > 16 and len(text) % 16:
+            raise ValueError("the training digest is cut short.")
+        return cls(int(text[-16:], 16), sketch=bytes.fromhex(text[:-16]))
+
     def overlaps(self, other: Fingerprint) -> bool:
         """Tell whether ``other`` is these rows, or reuses a fair part of them."""
-        if self.digest == other.digest or self.rows is None or other.rows is None:
+        if self.digest == other.digest or other.rows is None:
             return self.digest == other.digest
+        if self.rows is None:
+            return bool(self.sketch) and _resembles(self.sketch, other.rows)
         keys, counts = np.unique(self.rows, return_counts=True)
         # With coarse data, strangers' rows are equal too. How often a training row has a twin
         # among the others estimates that rate.
         by_chance = counts[counts > 1].sum() / len(self.rows)
         shared = np.isin(other.rows, keys).mean()
         return bool(shared > by_chance + 0.02 + 4 * np.sqrt(by_chance / len(other.rows)))
+
+
+def _majorities(keys: Array, words: int) -> Array:
+    """Hash the rows anew into each bit, and tell whether most gave 1 (Charikar's SimHash)."""
+    ones = np.zeros((words, 64), dtype=int)
+    for word in range(words):
+        hashes = pd.util.hash_array(keys + np.uint64(word + 1)).astype("<u8")
+        ones[word] = np.unpackbits(hashes.view(np.uint8)).reshape(-1, 64).sum(axis=0)
+    return 2 * ones.ravel() > len(keys)
+
+
+def _resembles(sketch: bytes, rows: Array) -> bool:
+    """Tell whether some rows' own sketch agrees with this one by more than strangers' would."""
+    keys, counts = np.unique(rows, return_counts=True)
+    bits = np.unpackbits(np.frombuffer(sketch, np.uint8))
+    agreement = np.mean(bits == _majorities(keys, len(bits) // 64))
+    # The cosine is the shared rows over the geometric mean of the two counts.
+    shared = np.cos(np.pi * (1 - agreement + _ALARM / (2 * np.sqrt(len(bits)))))
+    # With coarse data strangers share rows too, the more so if the first trial was the larger.
+    return bool(shared > 3 * counts[counts > 1].sum() / len(rows))

@@ -30,12 +30,12 @@ def coarse_ranges(sample: Sample) -> dict[str, tuple[float, float]]:
     return ranges
 
 
-def outside(sample: Sample, ranges: Ranges) -> dict[str, Array]:
-    """Mark the rows that lie well outside the range, for each column that has any."""
+def outside(sample: Sample, ranges: Ranges, beyond: float = _WELL_OUTSIDE) -> dict[str, Array]:
+    """Mark the rows outside the range by over some share of it, for each column that has any."""
     marks = {}
     for name in (name for name in sample.values if name in ranges):
         (low, high), values = ranges[name], sample.values[name]
-        margin = _WELL_OUTSIDE * (high - low)
+        margin = beyond * (high - low)
         if (far := (values < low - margin) | (values > high + margin)).any():
             marks[name] = far
     return marks

@@ -38,16 +38,26 @@ CENTRES = 60  # Rows that place the kernel.
 _WIDTH = 0.9  # Per square root of the dimension: about the distance between two people.
 
 
+@dataclass(frozen=True)
 class Curves:
-    """A kernel on some standardized points, over which its features' variances sum to 1."""
+    """A kernel's features, centred and scaled."""
 
-    def __init__(self, points: Array, centres: Array, dimension: int, count: int):
-        self._kernel = Kernel.build(centres, _WIDTH * np.sqrt(dimension), count)
-        features = self._kernel(points)
-        self._center = features.mean(axis=0)
-        self._scale = np.sqrt(features.var(axis=0).sum()) or 1.0
-        self.count = features.shape[1]
+    kernel: Kernel
+    center: Array
+    scale: float
+
+    @classmethod
+    def of(cls, points: Array, centres: Array, dimension: int, count: int) -> Curves:
+        """Make the features' variances sum to 1 over some standardized points."""
+        kernel = Kernel.build(centres, _WIDTH * np.sqrt(dimension), count)
+        features = kernel(points)
+        return cls(kernel, features.mean(axis=0), np.sqrt(features.var(axis=0).sum()) or 1.0)
+
+    @property
+    def count(self) -> int:
+        """The number of features."""
+        return len(self.center)
 
     def __call__(self, points: Array) -> Array:
         """Return the features of some points."""
-        return (self._kernel(points) - self._center) / self._scale
+        return (self.kernel(points) - self.center) / self.scale

@@ -12,6 +12,12 @@ from learners.scores.outcome import OutcomeFit, OutcomeModel, fit_outcome, is_gl
 from learners.scores.propensity import Propensity, fit_propensity, is_model
 
 
+def even_allocation(study: Study, propensity: Array) -> Array:
+    """Return the trial's sampling weights, changed to give everyone the same chance of an arm."""
+    shares = np.bincount(study.arm) / len(study)
+    return study.base * (inverse_propensity(study.arm, propensity) @ shares)
+
+
 def inverse_propensity(arm: Array, propensity: Array) -> Array:
     """Return ``1{A = a} / P(A = a | X)``, a column per arm."""
     own = arm[:, None] == np.arange(propensity.shape[1])

@@ -18,7 +18,7 @@ from itr_core.message import python_only
 from itr_core.parallel import run_tasks
 from learners.scores.flexible import FlexibleModel, check_model
 from learners.scores.glm import WeightedModel, fit_weighted, outside_domain
-from learners.scores.pooled import PooledRidge, Response, Sum
+from learners.scores.pooled import PooledRidge, Responder, Response
 
 if TYPE_CHECKING:
     from statsmodels.genmod.families import Family
@@ -42,8 +42,8 @@ class ArmsModel(Protocol):
     def predict(self, design: Array) -> Array:
         """Return a column of predictions per arm."""
 
-    def response(self, study: Study, weights: Array, sums: Sequence[Sum]) -> Response:
-        """Return the derivative of some sums of predictions in each outcome, and its leverage."""
+    def responder(self, study: Study, weights: Array, designs: Sequence[Array]) -> Responder:
+        """Prepare to differentiate weighted sums of some rows' predictions in each outcome."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,13 @@ class ByArm:
         """Return a column of predictions per arm."""
         return np.column_stack([model.predict(design) for model in self.models])
 
-    def response(self, study: Study, weights: Array, sums: Sequence[Sum]) -> Response:
-        """Return each row's part in the sums and its leverage; a flexible model counts as known."""
+    def responder(self, study: Study, weights: Array, designs: Sequence[Array]) -> Responder:
+        """Prepare each row's part in sums of predictions; a flexible model counts as known."""
+        return partial(self._response, study, weights, designs)
+
+    def _response(
+        self, study: Study, weights: Array, designs: Sequence[Array], shares: Sequence[Array]
+    ) -> Response:
         derivative, leverage = np.zeros((2, len(study)))
         design, weights = study.trial.design(), weights * study.allocation_weight
         for arm, model in enumerate(self.models):
@@ -65,9 +70,8 @@ class ByArm:
                 rows = study.arm == arm
                 gradient = np.sum(
                     [
-                        (each.shares[:, arm] * model.derivative(each.design))
-                        @ model.coordinates(each.design)
-                        for each in sums
+                        (share[:, arm] * model.derivative(each)) @ model.coordinates(each)
+                        for each, share in zip(designs, shares, strict=True)
                     ],
                     axis=0,
                 )

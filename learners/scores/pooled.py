@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -29,11 +30,8 @@ class Response(NamedTuple):
     shrinkage: Array | float = 0.0
 
 
-class Sum(NamedTuple):
-    """The sum of a model's predictions for some rows, times ``shares``, which are rows by arms."""
-
-    design: Array
-    shares: Array
+# From the shares of each arm in some designs' rows to the `Response` of the predictions' sum.
+Responder: TypeAlias = Callable[[Sequence[Array]], Response]
 
 
 class PooledRidge:
@@ -58,7 +56,7 @@ class PooledRidge:
             )
             self._extent = column_scales(both)
             points, centres = both / self._extent, rng.choice(len(both), CENTRES, replace=False)
-            self._curves = Curves(points, points[centres], both.shape[1], _CURVES)
+            self._curves = Curves.of(points, points[centres], both.shape[1], _CURVES)
         design, arm, y = design[rows], study.arm[rows], study.outcome[rows]
         logistic = study.measured.is_risk
         self._center, self._unit = (
@@ -91,13 +89,9 @@ class PooledRidge:
         """Return a column of predictions per arm."""
         return self._center + self._unit * self._fit.mean(self._linear(self._terms(design)))
 
-    def response(self, study: Study, weights: Array, sums: Sequence[Sum]) -> Response:
-        """Return each row's part in the sums, and its leverage, taking the penalties as known."""
-        fit, gradient = self._fit, np.zeros(len(self._fit.coef))
-        for design, shares in sums:
-            terms = self._terms(design)
-            gradient += (terms.T @ (shares * fit.slope(self._linear(terms))) @ self._codes).ravel()
-        features = self._features(study.trial.design(), study.arm)
+    def responder(self, study: Study, weights: Array, designs: Sequence[Array]) -> Responder:
+        """Prepare each row's part in sums of predictions, taking the penalties as known."""
+        fit, features = self._fit, self._features(study.trial.design(), study.arm)
         solved = (
             counted(study.base * study.allocation_weight)[:, None]
             * features
@@ -105,5 +99,18 @@ class PooledRidge:
             / fit.noise
         )
         leverage = fit.slope(features @ fit.coef) * np.sum(solved * features, axis=1)
+        parts = [(terms, fit.slope(self._linear(terms))) for terms in map(self._terms, designs)]
+        return partial(self._response, parts, solved, leverage)
+
+    def _response(
+        self,
+        parts: Sequence[tuple[Array, Array]],
+        solved: Array,
+        leverage: Array,
+        shares: Sequence[Array],
+    ) -> Response:
+        fit, gradient = self._fit, np.zeros(len(self._fit.coef))
+        for (terms, slope), share in zip(parts, shares, strict=True):
+            gradient += (terms.T @ (share * slope) @ self._codes).ravel()
         shrinkage = self._unit * (fit.covariance @ gradient) / np.sqrt(fit.prior)
         return Response(solved @ gradient, leverage, shrinkage)

@@ -48,6 +48,8 @@ class Survival(Outcome):
     Survival(3 rows, 1 events; the mean event-free time up to 6)
     """
 
+    is_event_free = True
+
     def __init__(self, time: ArrayLike, event: ArrayLike, horizon: float, measure: str = "rmst"):
         time, event = as_pandas(time), as_pandas(event)
         index = next((c.index for c in (time, event) if isinstance(c, pd.Series)), None)

@@ -21,8 +21,8 @@ import transfer_itr as itr
 from itr_core.data.columns import Column
 from itr_core.files import write_atomically
 from transfer_itr.cli import app
-from transfer_itr.commands.outputs import as_text, csv_bytes
 from transfer_itr.commands.published import read_published
+from transfer_itr.outputs import as_text, csv_bytes
 from transfer_itr.tables import delimited
 from transfer_itr.tables.edits import Edits
 from transfer_itr.tables.files import blocks, open_sheet

@@ -9,7 +9,7 @@ from evaluation.lalonde.datasets import COVARIATES, EARNINGS, load_nsw_cps
 from itr_core.files import write_atomically
 from transfer_itr.commands.fit import run_fit
 from transfer_itr.commands.options import FitOptions
-from transfer_itr.commands.outputs import check_outputs, csv_bytes
+from transfer_itr.outputs import check_outputs, csv_bytes
 
 
 def run_demo(out: Path, seed: int, jobs: int) -> str:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from itr_core.data.columns import Column, learn_column
+from itr_core.data.columns import Column, label, learn_column
 from itr_core.data.study import Study
 from itr_core.errors import listing, suggestion
 from itr_core.message import option
@@ -29,6 +29,7 @@ from transfer_itr.commands.design import (
 from transfer_itr.commands.gaps import complete_rows
 from transfer_itr.commands.options import FitOptions
 from transfer_itr.commands.published import read_published, shown_name
+from transfer_itr.flow import Stage, Stages
 from transfer_itr.tables.edits import Edits
 from transfer_itr.tables.files import open_sheet
 from transfer_itr.tables.filters import choose_rows, parse_condition
@@ -57,6 +58,28 @@ class Inputs:
     study: Study
     columns: tuple[Column, ...]
     notes: dict[str, str]
+    stages: Stages
+
+
+@dataclass
+class _Record:
+    """What reading the files has to report."""
+
+    notes: dict[str, list[str]] = field(default_factory=dict)
+    stages: dict[str, list[Stage]] = field(default_factory=dict)
+
+    def count(self, sample: str, read: int, later: list[Stage]) -> None:
+        stages = self.stages[sample] = [Stage(read, "in the file"), *later]
+        self.notes[f"{sample.title()} rows"] = ["; ".join(map(str, stages))] * bool(later)
+
+
+def _complete(kept: pd.Series, arms: pd.Series | None = None) -> list[Stage]:
+    if kept.all():
+        return []
+    lost = {} if arms is None else arms[~kept].value_counts(sort=False)
+    by_arm = ", ".join(f"{count:,} in arm {label(arm)}" for arm, count in lost.items())
+    why = "a missing value" + f" ({by_arm})" * bool(by_arm)
+    return [Stage(int(kept.sum()), "without a missing value", why)]
 
 
 def read_inputs(options: FitOptions) -> Inputs:
@@ -64,17 +87,16 @@ def read_inputs(options: FitOptions) -> Inputs:
     options = _checked(options)
     edits = Edits(options.rename or (), options.recode or (), options.missing_codes or ())
     trial, target = _sheets(options, edits)
-    notes: dict[str, list[str]] = {}
-    facts, columns = _read_trial(trial, options, notes)
+    record = _Record()
+    facts, columns = _read_trial(trial, options, record)
     if target is not None:
-        facts |= _read_target(target, columns, options, edits, notes)
+        facts |= _read_target(target, columns, options, edits, record)
     edits.warn_of_unmet()
     missing = "fill" if options.fill_missing else "error"
     study = Study(**facts, lower_is_better=options.lower_is_better, missing=missing)
     study = study.covered() if options.covered else study
-    return Inputs(
-        study, tuple(columns), {name: "\n".join(lines) for name, lines in notes.items() if lines}
-    )
+    notes = {name: "\n".join(lines) for name, lines in record.notes.items() if lines}
+    return Inputs(study, tuple(columns), notes, record.stages)
 
 
 def _target_names(options: FitOptions) -> list[str]:
@@ -123,10 +145,10 @@ def _sheets(options: FitOptions, edits: Edits) -> tuple[Sheet, Sheet | None]:
 
 
 def _read_trial(
-    sheet: Sheet, options: FitOptions, notes: dict[str, list[str]]
+    sheet: Sheet, options: FitOptions, record: _Record
 ) -> tuple[dict[str, Any], list[Column]]:
     """Return the trial's arguments of `Study`, and how each covariate was read."""
-    steps, whole = [f"{len(sheet):,} in the file"], sheet
+    whole, notes = sheet, record.notes
     sheet, chosen = choose_rows(
         sheet, parse_condition(options.trial_rows, "--trial-rows"), options.decimal
     )
@@ -138,7 +160,8 @@ def _read_trial(
         < len(sheet)
     ):
         sheet, arms = sheet.rows(pair), arms._replace(values=arms.values[pair])
-        chosen.append(f"{len(sheet):,} in the arms {arms.control} and {arms.treated}")
+        kept_arms = f"in the arms {arms.control} and {arms.treated}"
+        chosen.append(Stage(len(sheet), kept_arms, "in another arm"))
     cells = partial(Cells, sheet, decimal=options.decimal)
     outcome, notes["Outcome"] = read_outcome_column(cells(options.outcome), options)
     table = {options.treatment: arms.values, options.outcome: outcome}
@@ -156,8 +179,7 @@ def _read_trial(
         for name in design_columns(options)
     }
     kept = complete_rows(design | table, sheet, options, arms.values)
-    chosen += [f"{kept.sum():,} without a missing value"] * (not kept.all())
-    notes["Trial rows"] = ["; ".join(steps + chosen)] * bool(chosen)
+    record.count("trial", len(whole), chosen + _complete(kept, arms.values))
     warn_of_ignored(sheet.rows(kept), outcome, options)
     table, design = (
         {
@@ -218,16 +240,18 @@ def _read_target(
     columns: Sequence[Column],
     options: FitOptions,
     edits: Edits,
-    notes: dict[str, list[str]],
+    record: _Record,
 ) -> dict[str, Any]:
     """Return the target's arguments of `Study`."""
     if is_published(sheet, options.covariates):
         for flag in ("target_weight", "target_rows", "target_outcome"):
             if getattr(options, flag):
                 raise ValueError(option(flag) + " does not apply to a table of published figures.")
-        summary, notes["Target table"] = read_published(sheet, columns, edits, options.decimal)
+        summary, record.notes["Target table"] = read_published(
+            sheet, columns, edits, options.decimal
+        )
         return {"X_target": summary}
-    steps = [f"{len(sheet):,} in the file"]
+    read = len(sheet)
     sheet, chosen = choose_rows(
         sheet, parse_condition(options.target_rows, "--target-rows"), options.decimal
     )
@@ -242,7 +266,7 @@ def _read_target(
             )
         if (weight == 0).any() and (weight > 0).any():  # Whatever such rows hold plays no part.
             sheet, facts["target_weight"] = sheet.rows(weight != 0), weight[weight != 0]
-            chosen.append(f"{len(sheet):,} with a weight above 0")
+            chosen.append(Stage(len(sheet), "with a weight above 0", "a weight of 0"))
     for column in columns:
         cells, parsed = read_like(column, sheet, options.decimal)
         table[column.name] = cells.strictly(parsed, remedy_for(column, cells, parsed))
@@ -254,11 +278,10 @@ def _read_target(
     kept = complete_rows(
         table | {getattr(options, fact): values for fact, values in facts.items()}, sheet, options
     )
-    chosen += [f"{kept.sum():,} without a missing value"] * (not kept.all())
     if options.target_outcome:  # A row without it stays, and is only left out of the check.
         cells = Cells(sheet, options.target_outcome, options.decimal)
         facts["target_outcome"] = read_outcome_column(cells, options)[0]
-    notes["Target rows"] = ["; ".join(steps + chosen)] * bool(chosen)
+    record.count("target", read, chosen + _complete(kept))
     return {"X_target": _covariate_table(table, columns)[kept]} | {
         k: v[kept] for k, v in facts.items()
     }

@@ -11,9 +11,10 @@ from balancing.entropy import EntropyBalancing
 from balancing.protocol import Weighting, Weights
 from balancing.sampling import EstimatingEquationWeights, LikelihoodWeights
 from balancing.weighting import UniformWeights
+from evaluation.grouping import RISK
 from itr_core.data.goal import Cost
 from itr_core.data.study import Study
-from itr_core.errors import InputWarning, recording, warn
+from itr_core.errors import InputWarning, recording, suggestion, warn
 from itr_core.message import option
 from itr_core.parallel import attempt
 from learners.adaptive import AdaptiveLearner
@@ -27,6 +28,8 @@ from transfer_itr.analysis import analyze, recommend
 from transfer_itr.commands.options import FitOptions, Method, RuleKind
 from transfer_itr.lists import pairs
 from transfer_itr.result import Analysis
+from transfer_itr.tables.layout import fold
+from transfer_itr.tables.numbers import to_number
 
 _PARAMETRIC = {Method.likelihood: LikelihoodWeights, Method.equations: EstimatingEquationWeights}
 _NEED_ROWS = (Method.likelihood, Method.augmented)
@@ -40,19 +43,48 @@ def run_method(options: FitOptions, study: Study) -> Analysis:
     common: dict[str, Any] = {
         "random_state": options.seed,
         "n_jobs": options.jobs,
+        "subgroups": _subgroups(options),
     }
     if options.resamples is not None:
         common["n_resamples"] = options.resamples
     if options.method == Method.auto:
-        weighting = None if study.own_target else _entropy(options)
-        if weighting is not None and options.tolerance is None:
-            weighting = relaxed_if_cheap(weighting, study)
         steps = False if options.no_steps else None
-        learner = AdaptiveLearner(weighting, steps=steps, **_settings(options))
+        learner = AdaptiveLearner(
+            default_weighting(options, study), steps=steps, **_settings(options)
+        )
         return recommend(study, learner=learner, **common)
     scoring = None if study.own_target else _entropy(replace(options, tolerance=None))
     learners = _learners(options, study)
     return analyze(learners, study, n_splits=options.splits, weighting=scoring, **common)
+
+
+def default_weighting(options: FitOptions, study: Study) -> Weighting | None:
+    """Return the entropy weights that the flags describe, if the study needs any."""
+    if study.own_target:
+        return None
+    weighting = _entropy(options)
+    return relaxed_if_cheap(weighting, study) if options.tolerance is None else weighting
+
+
+def _subgroups(options: FitOptions) -> dict[str, list[float]]:
+    """Read ``sex,age:65,75``: a number is a further cut-off of the covariate before it."""
+    spelling = {fold(name): name for name in (*options.covariates, RISK)}
+    found, cuts = dict[str, list[float]](), list[float]()
+    for item in options.subgroups:
+        name, colon, text = ("", "", "") if fold(item) in spelling else item.rpartition(":")
+        cut = to_number(text.strip(), ".")
+        if cut is None and colon:
+            raise ValueError(f"--subgroups {item!r} cannot be read. Write it like sex,age:65,75.")
+        if cut is None or colon or not cuts:
+            name = name if colon else item
+            if fold(name) not in spelling:
+                hint = suggestion(name, spelling.values())
+                raise ValueError(
+                    f"--subgroups names {name!r}, which is not in --covariates. {hint}"
+                )
+            cuts = found.setdefault(spelling[fold(name)], [])
+        cuts += [] if cut is None else [cut]
+    return found
 
 
 def _settings(options: FitOptions) -> dict[str, Any]:
@@ -65,12 +97,13 @@ def _settings(options: FitOptions) -> dict[str, Any]:
     return {
         "classifier": finder,
         "budget": options.budget,
-        "cost": _cost(options.cost),
+        "cost": read_cost(options.cost),
         "random_state": options.seed,
     }
 
 
-def _cost(text: str | None) -> Cost:
+def read_cost(text: str | None) -> Cost:
+    """Read ``--cost``."""
     given = pairs(text, "--cost", "drug=2,surgery=5") if text and "=" in text else {"": text or "0"}
     try:
         costs = {arm: float(value) for arm, value in given.items()}
@@ -109,6 +142,7 @@ def check_flags(options: FitOptions) -> None:
         )
     if options.resamples == 1:
         raise ValueError("--resamples must be 0, or 2 or more.")
+    _subgroups(options)
     _entropy(options)
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass, fields
 from enum import StrEnum
 from pathlib import Path
 
+EFFECTS = "effects.json"  # Where fit saves the model of a person's effect, beside the rule.
+
 
 class Method(StrEnum):
     """How to carry the trial to the target."""
@@ -86,19 +88,24 @@ class FitOptions:
     covered: bool = False
     target_outcome: str | None = None
     no_steps: bool = False
+    subgroups: tuple[str, ...] = ()
 
     def command(self) -> str:
         """Return the command line that repeats this run."""
-        words = ["transfer-itr", "fit", *map(str, filter(None, [self.trial, self.target]))]
+        return shlex.join(["transfer-itr", "fit", *self.words(), "--seed", str(self.seed)])
+
+    def words(self) -> list[str]:
+        """Return the files, and every flag but the seed that differs from its default."""
+        words = [*map(str, filter(None, [self.trial, self.target]))]
         for field in fields(self)[2:]:
             value = getattr(self, field.name)
             flag = "--" + field.name.replace("_", "-")
             if isinstance(value, list):
                 words += [f"{flag}={each}" for each in value]
-            elif value != field.default or field.name == "seed":
+            elif value != field.default and field.name != "seed":
                 words.append(flag)
                 if isinstance(value, tuple):
                     words.append(",".join(f'"{v}"' if "," in v else v for v in value))
                 elif value is not True:
                     words.append(str(value))
-        return shlex.join(words)
+        return words

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -14,15 +14,17 @@ import pandas as pd
 
 from itr_core.checks import Array
 from itr_core.data.arms import arm_names
-from itr_core.data.columns import label
+from itr_core.data.columns import Column, label
 from itr_core.data.region import Region
 from itr_core.display import joined
 from itr_core.errors import listing, messages, recording
 from itr_core.files import write_atomically
+from learners.effects.personal import EffectModel, load_effects
 from learners.rules.base import BaseRule, chosen_arms
 from learners.rules.loading import load_rule
 from learners.rules.ranges import describe_outside, outside
-from transfer_itr.commands.outputs import check_outputs, write_csv
+from transfer_itr.commands.options import EFFECTS
+from transfer_itr.outputs import check_outputs, write_csv
 from transfer_itr.tables.edits import Edits
 from transfer_itr.tables.files import blocks
 from transfer_itr.tables.guards import check_codes
@@ -30,6 +32,7 @@ from transfer_itr.tables.matching import read_like, remedy_for
 from transfer_itr.tables.sheet import Sheet
 from transfer_itr.tables.values import with_log1p
 
+_FIGURES = ["effect", "low", "high", "outside"]
 _NOT_TEXT = (
     ".xlsx",
     ".xls",
@@ -55,19 +58,19 @@ def run_predict(
     decimal: str | None,
     encoding: str | None,
     edits: Edits,
+    effects: bool = False,
 ) -> str:
     """Score a file a block at a time, write the result, and return the text to print."""
-    check_outputs([out], [rule_path, patients])
+    check_outputs([out], [rule_path, patients, rule_path.with_name(EFFECTS)])
     if out.suffix.lower() in _NOT_TEXT:
         raise ValueError(
             f"The result is a CSV file, so --out cannot end in {out.suffix}. Use .csv."
         )
-    scoring = _Scoring(load_rule(rule_path), edits, decimal)
+    rule = load_rule(rule_path)
+    scoring = _Scoring(rule, _model_beside(rule_path, rule) if effects else None, edits, decimal)
 
     def tables() -> Iterator[pd.DataFrame]:
-        yield from map(
-            scoring.score, blocks(patients, edits.sources(scoring.rule.columns), encoding)
-        )
+        yield from map(scoring.score, blocks(patients, edits.sources(scoring.columns), encoding))
         edits.warn_of_unmet()
         if (unscored := scoring.unscored).count and not keep_unscored:
             raise ValueError(
@@ -90,6 +93,19 @@ def run_predict(
     )
 
 
+def _model_beside(rule_path: Path, rule: BaseRule) -> EffectModel:
+    if not (path := rule_path.with_name(EFFECTS)).is_file():
+        raise ValueError(
+            f"--effects needs {path}, which fit writes beside the rule. Copy it, or fit again."
+        )
+    model = load_effects(path)
+    if rule.trained_on is None or model.rule_digest != rule.trained_on.digest:
+        raise ValueError(
+            f"{path} comes from other data than {rule_path}. Use the two files that one fit wrote."
+        )
+    return model
+
+
 @dataclass
 class _Tally:
     """How many rows something befell, the first few of them, and the first one's story."""
@@ -110,21 +126,27 @@ class _Tally:
 class _Scoring:
     """Scores blocks of a file, and keeps count of what it met."""
 
-    def __init__(self, rule: BaseRule, edits: Edits, decimal: str | None):
+    def __init__(
+        self, rule: BaseRule, model: EffectModel | None, edits: Edits, decimal: str | None
+    ):
+        self._model, self.columns = model, rule.columns if model is None else model.encoding.sources
         self.rule, self._edits, self._decimal = rule, edits, decimal
         self._names = arm_names(rule.arms or (0, 1))
         self._given, self._span = np.zeros(len(self._names), dtype=int), [0, 0]
         self._added: dict[str, str] = {}
         self._far: dict[str, _Tally] = {}
         self._filled: dict[str, _Tally] = {}
+        self._filled_too: dict[str, _Tally] = {}  # For the effects.
         self._uncovered, self._unplaced = _Tally(), _Tally()
+        self._without_effect, self._extrapolated = _Tally(), _Tally()
         self.unscored, self.file, self.remedy = _Tally(), "", ""
 
     def score(self, sheet: Sheet) -> pd.DataFrame:
         """Return a block's cells as typed, and its results."""
         index, rule = sheet.cells.index, self.rule
         self.file, self._span = sheet.name, [self._span[0] or index[0], index[-1]]
-        table, scorable = self._covariates(sheet)
+        used = rule.encoding.only(rule.used).columns
+        table, scorable = self._covariates(sheet, used, self.unscored, self._filled)
         results: dict[str, Any] = {}
         scores = np.full((len(index), len(self._names)), np.nan)
         far = np.zeros(len(index), dtype=int)
@@ -156,6 +178,8 @@ class _Scoring:
             results["outside_range"] = pd.Categorical.from_codes(far, reasons)
         if rule.region is not None:
             results["covered"] = self._covered(sheet, rule.region)
+        if self._model is not None:
+            results |= self._effects(sheet, self._model)
         self._added = self._added or {name: _free_name(name, sheet) for name in results}
         return pd.concat(
             [sheet.as_shown(), pd.DataFrame(results, index).rename(columns=self._added)], axis=1
@@ -181,16 +205,33 @@ class _Scoring:
         self._unplaced.add(sheet.cells.index[np.isnan(inside)])
         return inside
 
-    def _covariates(self, sheet: Sheet) -> tuple[pd.DataFrame, Array]:
-        """Return the columns that the rule uses, and which rows can be scored."""
-        used = self.rule.encoding.only(self.rule.used).columns
-        sheet = self._edits.renamed(sheet, self.rule.columns, "target")
-        sheet.require(self.rule.used, self.rule.columns)
-        sheet, columns, faults = self._edits.recoded(sheet, self.rule.used, "target"), {}, []
+    def _effects(self, sheet: Sheet, model: EffectModel) -> dict[str, Any]:
+        """Return each arm's effect. It needs every covariate, so a row may have a rule and none."""
+        columns, index = model.encoding.only(model.encoding.sources).columns, sheet.cells.index
+        table, known = self._covariates(sheet, columns, self._without_effect, self._filled_too)
+        sample = model.encoding.read(table[known], sheet.name) if known.any() else None
+        results: dict[str, Any] = {}
+        for arm in model.arms[1:]:
+            found = pd.DataFrame(columns=_FIGURES) if sample is None else model.predict(sample, arm)
+            found = found.astype(float).reindex(index)
+            name = "effect" if len(model.arms) == 2 else f"effect_{label(arm)}"
+            results |= {name: found["effect"], f"{name}_low": found["low"]}
+            results[f"{name}_high"] = found["high"]
+        self._extrapolated.add(index[found["outside"] == 1])
+        return results | {"effect_outside": found["outside"]}
+
+    def _covariates(
+        self, sheet: Sheet, used: Sequence[Column], failed: _Tally, filled: dict[str, _Tally]
+    ) -> tuple[pd.DataFrame, Array]:
+        """Return some columns and the rows that can be scored, and count those that cannot."""
+        names, ranges = [column.name for column in used], (self._model or self.rule).ranges
+        sheet = self._edits.renamed(sheet, self.columns, "target")
+        sheet.require(names, self.columns)
+        sheet, columns, faults = self._edits.recoded(sheet, names, "target"), {}, []
         for column in used:
             cells, parsed = read_like(column, sheet, self._decimal)
             columns[column.name] = parsed.values
-            if column.levels is None and column.name not in self.rule.ranges:
+            if column.levels is None and column.name not in ranges:
                 check_codes(parsed.values, cells)
             problems = (with_log1p(parsed) if column.log1p else parsed).problems
             gaps = parsed.values.index[parsed.values.isna()].difference(problems.index)
@@ -205,7 +246,7 @@ class _Scoring:
                     ]
                 )
             elif len(gaps):
-                self._filled.setdefault(column.name, _Tally()).add(gaps)
+                filled.setdefault(column.name, _Tally()).add(gaps)
             if len(problems):
                 faults.append(f"column {cells.name!r}: " + problems.astype(str))
                 remedy = remedy_for(column, cells, parsed)
@@ -214,7 +255,7 @@ class _Scoring:
         if not faults:
             return table, np.ones(len(table), dtype=bool)
         first = pd.concat(faults).groupby(level=0).first()
-        self.unscored.add(first.index, first.iloc[0])
+        failed.add(first.index, first.iloc[0])
         return table, ~table.index.isin(first.index)
 
     def summary(self) -> list[str]:
@@ -243,6 +284,16 @@ class _Scoring:
             f"Filled in {name!r} as the rule says, in rows {rows}."
             for name, rows in self._filled.items()
         ]
+        if self._model is not None:
+            lines.append(
+                f"Each effect is on {self._model.measure}, against {names[0]} and before any cost. "
+                "The intervals hold about 95% of people's true effects, on average over people."
+            )
+            lines += [
+                f"Filled in {name!r} for the effect, in rows {rows}."
+                for name, rows in self._filled_too.items()
+                if name not in self._filled
+            ]
         if skipped := self._span[1] - self._span[0] + 1 - total:
             lines.append(
                 f"{skipped} line(s) between the rows hold no row of their own, and are left out."
@@ -262,6 +313,14 @@ class _Scoring:
                 f"{self._uncovered.count:,} row(s) lie outside the population that the trial "
                 "covers, and have 0 in "
                 f"{self._added['covered']!r}. The rule was not learned for them."
+            )
+        if (lacking := self._without_effect).count:
+            notes.append(f"{lacking.count:,} row(s) have no effect: {lacking} ({lacking.first}).")
+        if self._extrapolated.count:
+            notes.append(
+                f"{self._extrapolated.count:,} row(s) lie outside the trial's range or the region "
+                f"that it covers, and have 1 in {self._added['effect_outside']!r}. Their effects "
+                "are extrapolated."
             )
         if self._unplaced.count and rule.region is not None:
             notes.append(

@@ -9,7 +9,7 @@ from itr_core.message import Message, Part
 from transfer_itr.commands.options import FitOptions
 
 _FLAGS = {field.name: "--" + field.name.replace("_", "-") for field in fields(FitOptions)}
-_FLAGS["n_jobs"] = "--jobs"
+_FLAGS |= {"n_jobs": "--jobs", "then": "--then", "otherwise": "--otherwise"}
 
 
 def for_command_line(message: object) -> str:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from transfer_itr.flow import Stage
 from transfer_itr.tables.numbers import to_number
 from transfer_itr.tables.sheet import Sheet
 from transfer_itr.tables.values import CORRECT_IT, Cells
@@ -81,17 +82,18 @@ class Condition:
 
 def choose_rows(
     sheet: Sheet, condition: Condition | None, decimal: str | None
-) -> tuple[Sheet, list[str]]:
+) -> tuple[Sheet, list[Stage]]:
     """Return the rows that meet a condition, and how many each of its steps leaves."""
     steps = []
     for step in (
         () if condition is None else condition.parts if condition.kind == "and" else [condition]
     ):
         sheet = sheet.rows(step.holds(sheet, decimal).fillna(False).to_numpy(bool))
-        steps.append(f"{len(sheet):,} with {step.text}")
+        steps.append(Stage(len(sheet), f"with {step.text}", f"does not meet {step.text}"))
         if not len(sheet):
             raise ValueError(
-                f"No row of {sheet.name} is left: {', '.join(steps)}. Check the condition."
+                f"No row of {sheet.name} is left: {', '.join(map(str, steps))}. Check the "
+                "condition."
             )
     return sheet, steps
 

@@ -1,0 +1,119 @@
+"""The scales that journals print: risk ratio, odds ratio, and number needed to treat."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from balancing.diagnostics import effective_sample_size
+from evaluation.estimate import Estimate
+from evaluation.intervals import (
+    FEW_EVENTS,
+    LEVEL,
+    Interval,
+    gain_interval,
+    t_interval,
+    value_interval,
+)
+from evaluation.scoring import Scorer
+from itr_core.errors import recording
+
+NEEDED = "number needed to treat"
+
+
+class Ratio(NamedTuple):
+    """An estimate and its interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+def ratios_of(scorer: Scorer) -> pd.DataFrame:
+    """Compare each arm with the control on every scale that the outcome has, before any cost."""
+    study, (control, *others) = scorer.study, [arm.before_cost() for arm in scorer.arms]
+    with recording(mute=True):  # The arms' own intervals have warned of the same.
+        rows = [
+            (label, measure, *ratio)
+            for label, arm in zip(study.arms[1:], others, strict=True)
+            for measure, ratio in _scales(arm, control)
+        ]
+    return pd.DataFrame(rows, columns=["arm", "measure", *Ratio._fields]).set_index(
+        ["arm", "measure"]
+    )
+
+
+def _scales(arm: Estimate, control: Estimate) -> Iterator[tuple[str, Ratio]]:
+    measured = arm.study.measured
+    if measured.is_share:
+        ours, theirs = (_Risk.of(each, measured.is_event_free) for each in (arm, control))
+        yield "risk ratio", _compared(ours, theirs, lambda risk: risk, lambda risk: 1 / risk)
+        yield "odds ratio", _compared(ours, theirs, _odds, lambda risk: 1 / (risk * (1 - risk)))
+        gain = gain_interval(arm - control)
+        # In this order the ends run from benefit, through infinity if need be, to harm.
+        yield NEEDED, Ratio(*(_divided(1, each) for each in (gain.value, gain.high, gain.low)))
+    elif measured.is_event_free and min(arm.value, control.value) > 0:
+        error = (1 / arm.value) * arm - (1 / control.value) * control
+        yield "ratio of restricted means", _on_log_scale(arm.value / control.value, error)
+
+
+class _Risk(NamedTuple):
+    """An arm's risk of the event, and its effective number of rows with the rarer result."""
+
+    estimate: Estimate
+    interval: Interval
+    events: float
+
+    @classmethod
+    def of(cls, arm: Estimate, event_free: bool) -> _Risk:
+        risk = value_interval(arm)
+        if event_free:
+            risk = Interval(1 - risk.value, risk.std_error, 1 - risk.high, 1 - risk.low)
+        size = effective_sample_size(np.asarray(arm.terms.residual_weight))
+        return cls(arm, risk, size * min(risk.value, 1 - risk.value))
+
+
+def _compared(
+    arm: _Risk, control: _Risk, scale: Callable[[float], float], slope: Callable[[float], float]
+) -> Ratio:
+    """Return the ratio of two risks on some ``scale``, whose logarithm has this ``slope``."""
+    ours, theirs = (
+        Ratio(*map(scale, (each.value, each.low, each.high)))
+        for each in (arm.interval, control.interval)
+    )
+    ratio = _divided(ours.estimate, theirs.estimate)
+    if min(arm.events, control.events) < FEW_EVENTS:
+        return Ratio(ratio, _lower_limit(ours, theirs), _divided(1, _lower_limit(theirs, ours)))
+    first, second = (slope(each.interval.value) * each.estimate for each in (arm, control))
+    return _on_log_scale(ratio, first - second)
+
+
+def _on_log_scale(ratio: float, error: Estimate) -> Ratio:
+    """Return the delta method's interval, given an estimate whose error is the log ratio's."""
+    log = t_interval(math.log(ratio), error.spread, LEVEL)
+    return Ratio(ratio, math.exp(log.low), math.exp(log.high))
+
+
+def _lower_limit(top: Ratio, bottom: Ratio) -> float:
+    """Combine two exact intervals into a ratio's lower limit, which holds with no event too.
+
+    This is the method of variance estimates recovery (MOVER), applied to Fieller's equation.
+    """
+    if math.isinf(top.estimate) or math.isinf(bottom.high):
+        return _divided(top.low, bottom.high)
+    product = top.estimate * bottom.estimate
+    lower = top.low * (2 * top.estimate - top.low)
+    upper = bottom.high * (2 * bottom.estimate - bottom.high)
+    return lower and lower / (product + math.sqrt(max(product**2 - lower * upper, 0.0)))
+
+
+def _odds(risk: float) -> float:
+    return _divided(risk, 1 - risk)
+
+
+def _divided(top: float, bottom: float) -> float:
+    return top / bottom if bottom else math.inf if top else math.nan

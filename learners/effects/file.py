@@ -1,0 +1,136 @@
+"""The saved model of a person's effect: versioned JSON, checked when it is read."""
+
+from __future__ import annotations
+
+import json
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from itr_core.checks import Array, check_number
+from learners.effects.features import Features, Surface
+from learners.effects.products import Products
+from learners.effects.shapes import Shapes
+from learners.rules.entries import take_field
+from learners.scores.kernel import Curves, Kernel
+from learners.scores.ridge import Slopes
+
+FORMAT = "transfer-itr effects"
+VERSION = 1
+_DIGITS = 7  # Of the covariance's root, which is most of the file.
+
+
+def surface_entry(surface: Surface, root: Array) -> dict[str, Any]:
+    """Describe a fitted model, and the root of its covariance."""
+    features = surface.features
+    curves, products, shapes = features.curves, features.products, features.shapes
+    arrays = {
+        "feature_center": features.center,
+        "feature_scale": np.where(np.isfinite(features.scale), features.scale, 0),
+        "kernel_features": features.lines,
+        "kernel_centres": curves.kernel.centres,
+        "kernel_transform": curves.kernel.transform,
+        "curve_center": curves.center,
+        "product_features": products.features,
+        "product_low": products.low,
+        "product_high": products.high,
+        "product_center": products.center,
+        "product_scale": products.scale,
+        "baseline_center": features.slopes.center,
+        "baseline_scale": features.slopes.scale,
+        "risk": features.risk,
+        "shape_features": shapes.features,
+        "shape_cuts": shapes.cuts,
+        "shape_sides": shapes.sides,
+        "shape_scale": shapes.scale,
+        "arm_codes": surface.codes,
+        "coefficients": surface.coef,
+    }
+    lower = root[np.tril_indices(len(root))].tolist()
+    return {
+        "link": "logit" if surface.logistic else "identity",
+        "outcome_center": surface.center,
+        "outcome_unit": surface.unit,
+        "kernel_width": float(curves.kernel.width),
+        "curve_scale": float(curves.scale),
+        **{name: np.ravel(values).tolist() for name, values in arrays.items()},
+        "covariance_root": [float(f"{each:.{_DIGITS}g}") for each in lower],
+    }
+
+
+def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> tuple[Surface, Array]:
+    """Check such a description, for a design matrix with ``size`` columns."""
+
+    def array(name: str, *shape: int) -> Array:
+        values = take_field(entry, name, list)
+        numbers = all(type(each) in (int, float) for each in values)
+        if not numbers or (-1 not in shape and len(values) != np.prod(shape)):
+            raise ValueError(f"the field {name!r} does not hold the numbers that it should.")
+        return np.array(values, dtype=float).reshape(shape)
+
+    def positions(name: str, limit: int, *shape: int) -> Array:
+        if not np.isin(values := array(name, *shape), np.arange(limit)).all():
+            raise ValueError(f"the field {name!r} names a feature that does not exist.")
+        return values.astype(int)
+
+    def number(name: str, *limits: float) -> float:
+        return check_number(name, take_field(entry, name), *limits, strict=True)
+
+    lines, center = positions("kernel_features", size, -1), array("curve_center", -1)
+    transform = array("kernel_transform", -1, len(center))
+    centres = array("kernel_centres", len(transform), len(lines))
+    kernel = Kernel(centres, number("kernel_width", 0), transform)
+    count, pairs = len(array("product_scale", -1)), len(array("shape_scale", -1))
+    scale, shared = array("feature_scale", size), size + len(center) + count
+    features = Features(
+        array("feature_center", size),
+        np.where(scale == 0, np.inf, scale),  # A feature that never varied.
+        lines,
+        Curves(kernel, center, number("curve_scale", 0)),
+        Products(
+            positions("product_features", size, count, 2),
+            array("product_low", count, 2),
+            array("product_high", count, 2),
+            array("product_center", count),
+            array("product_scale", count),
+        ),
+        Slopes(array("baseline_center", size), array("baseline_scale", size), np.zeros(size)),
+        array("risk", shared),
+        Shapes(
+            positions("shape_features", size + 1, pairs, 2),
+            array("shape_cuts", pairs, 2),
+            array("shape_sides", pairs, 2),
+            array("shape_scale", pairs),
+            np.zeros(0),
+        ),
+    )
+    total = n_arms + shared + (n_arms - 1) * (shared + 1 + pairs)
+    coef, lower = array("coefficients", total), array("covariance_root", total * (total + 1) // 2)
+    root = np.zeros((total, total))
+    root[np.tril_indices(total)] = lower
+    if (link := take_field(entry, "link")) not in ("logit", "identity"):
+        raise ValueError(f"the link {link!r} is not known.")
+    codes, units = array("arm_codes", n_arms, n_arms - 1), number("outcome_unit", 0)
+    return Surface(features, codes, coef, number("outcome_center"), units, link == "logit"), root
+
+
+def read_document(path: str | PathLike[str]) -> dict[str, Any]:
+    """Read the file, if it is of this format and of a version that is known."""
+
+    def refuse(constant: str) -> None:
+        raise ValueError(f"it holds {constant}")
+
+    with open(path, "rb") as stream:
+        try:
+            document = json.load(stream, parse_constant=refuse)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not valid JSON ({error}).") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a model of effects. Give the effects.json that fit wrote.")
+    if (version := document.get("version")) != VERSION or isinstance(version, bool):
+        raise ValueError(
+            f"{path} has format version {version!r}, and this release reads up to version "
+            f"{VERSION}. Upgrade transfer-itr."
+        )
+    return document

@@ -1,0 +1,221 @@
+"""`EffectModel`: each person's expected effect, with an interval."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from itr_core.checks import Array, check_number
+from itr_core.data.arms import arm_positions
+from itr_core.data.columns import Column
+from itr_core.data.covariates import Encoding, Sample, Table
+from itr_core.data.region import Region
+from itr_core.data.study import Study
+from itr_core.errors import OptionError, listing
+from itr_core.files import write_atomically
+from itr_core.message import option
+from learners.effects.average import EffectAverage
+from learners.effects.features import Surface
+from learners.effects.file import FORMAT, VERSION, read_document, read_surface, surface_entry
+from learners.rules.entries import (
+    arm_entry,
+    column_entries,
+    read_columns,
+    read_region,
+    region_entry,
+    take_field,
+)
+from learners.rules.ranges import coarse_ranges, outside, warn_if_outside
+
+LEVEL = 0.95
+# The posterior takes the risk score as known and holds only the likeliest shapes, so it is a little
+# too sure. With this factor its intervals cover about 95% of people in the development trials.
+_WIDENED = 1.15
+
+
+@dataclass(frozen=True, repr=False)
+class EffectModel:
+    """The posterior of how the effect varies, as plain data that holds no one's row.
+
+    Attributes
+    ----------
+    arms : tuple
+        The arms' labels, control first.
+    measure : str
+        What the effect is on.
+    """
+
+    surface: Surface
+    root: Array  # Lower triangular; times its transpose, the covariance of the coefficients.
+    degrees: float
+    encoding: Encoding
+    arms: tuple[object, ...]
+    measure: str
+    is_share: bool
+    ranges: dict[str, tuple[float, float]]
+    region: Region | None
+    rule_digest: int | None = None  # The training digest of the rule that it goes with.
+
+    @classmethod
+    def of(cls, average: EffectAverage, study: Study) -> EffectModel:
+        """Keep what predicting needs of an average that was fitted to be published."""
+        surface, covariance = average.posterior()
+        values, vectors = np.linalg.eigh(covariance)
+        root = np.linalg.qr(
+            _WIDENED * (vectors * np.sqrt(values.clip(0))).T,
+        ).R.T
+        return cls(
+            surface,
+            root,
+            max((study.design.n_clusters or len(study)) - len(study.arms), 1),
+            study.trial.encoding,
+            study.arms,
+            study.measured.words,
+            study.measured.is_share,
+            coarse_ranges(study.trial),
+            study.region,
+        )
+
+    def predict(self, X: Table, arm: object = None) -> pd.DataFrame:
+        """Return each person's expected effect against the control, with a 95% interval.
+
+        The intervals hold the true effect for about 95% of people. That is an average over people:
+        it is less for those whose effect is unusual.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Every covariate of the study, as it was given there.
+        arm : label, optional
+            The arm to compare with the control; needed if there are more than two.
+
+        Returns
+        -------
+        DataFrame
+            ``effect``, ``low`` and ``high``, in the outcome's units and before any cost, so a
+            benefit is negative if lower is better. ``outside`` marks someone who lies outside the
+            trial's range or the covered region, for whom these are an extrapolation.
+        """
+        sample, position = self.encoding.read(X, "the data to score"), self._position(arm)
+        if not isinstance(X, Sample):
+            warn_if_outside(sample, self.ranges)
+        shares = np.zeros((len(sample), len(self.arms)))
+        shares[:, [0, position]] = -1, 1
+        blocks = [
+            (effect, np.linalg.norm(gradient @ self.root, axis=1))
+            for effect, gradient in self.surface.contrasts(sample.design(), shares)
+        ]
+        effect, error = np.concatenate(blocks, axis=1)
+        half, most = error * stdtrit(self.degrees, (1 + LEVEL) / 2), 1 if self.is_share else np.inf
+        figures = {"effect": effect, "low": effect - half, "high": effect + half}
+        table = pd.DataFrame(figures, sample.index).clip(-most, most)  # As a difference of shares.
+        return table.assign(outside=self._outside(sample))
+
+    def _position(self, arm: object) -> int:
+        if arm is None and len(self.arms) == 2:
+            return 1
+        position = 0 if arm is None else arm_positions([arm], self.arms, option("arm"))[0]
+        if not position:
+            raise OptionError(
+                f"An effect is against the control, {self.arms[0]!r}. Give one of "
+                f"{listing(self.arms[1:])} as " + option("arm") + "."
+            )
+        return position
+
+    def _outside(self, sample: Sample) -> Array:
+        marks = [np.zeros(len(sample), dtype=bool), *outside(sample, self.ranges, 0.0).values()]
+        return np.any(marks if self.region is None else [*marks, ~self.region.holds(sample)], 0)
+
+    def mean_contrast(self, sample: Sample, shares: Array) -> tuple[float, float]:
+        """Return the posterior mean and standard deviation of a sum of contrasts of the arms."""
+        blocks = [
+            np.r_[effect.sum(), gradient.sum(axis=0)]
+            for effect, gradient in self.surface.contrasts(sample.design(), shares)
+        ]
+        total = np.sum(blocks, axis=0)
+        return float(total[0]), float(np.linalg.norm(total[1:] @ self.root))
+
+    def restated(self, restate: Callable[[Column], Column]) -> EffectModel:
+        """Return the same model for tables whose columns are named or transformed otherwise."""
+        encoding = self.encoding.restated(restate)
+        names = dict(zip(self.encoding.names, encoding.names, strict=True))
+        ranges = {names[name]: ends for name, ends in self.ranges.items()}
+        region = self.region and self.region.restated(restate)
+        return replace(self, encoding=encoding, ranges=ranges, region=region)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as versioned JSON, for `load_effects`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write; any earlier one is replaced in one step.
+        """
+        write_atomically({Path(path): self.to_bytes()})
+
+    def to_bytes(self) -> bytes:
+        """Return the contents of the model's file, a field to a line."""
+        document = {
+            "format": FORMAT,
+            "version": VERSION,
+            "measure": self.measure,
+            "is_share": self.is_share,
+            "arms": [arm_entry(arm) for arm in self.arms],
+            "covariates": column_entries(self.encoding, None, self.ranges),
+            "by_name": self.encoding.named,
+            "region": self.region and region_entry(self.region),
+            "rule_digest": None if self.rule_digest is None else f"{self.rule_digest:016x}",
+            "degrees_of_freedom": self.degrees,
+            **surface_entry(self.surface, self.root),
+        }
+        lines = (
+            f'  "{name}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
+            for name, value in document.items()
+        )
+        return ("{\n" + ",\n".join(lines) + "\n}\n").encode()
+
+    def __repr__(self) -> str:
+        return f"EffectModel(on {self.measure}, from {listing(self.encoding.sources)})"
+
+
+def load_effects(path: str | PathLike[str]) -> EffectModel:
+    """Read the model of a person's effect that ``transfer-itr fit`` or its ``save`` wrote.
+
+    No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file to read.
+
+    Returns
+    -------
+    EffectModel
+        Its ``predict`` gives what ``predict_effect`` gave.
+    """
+    document = read_document(path)
+    try:
+        named, arms = take_field(document, "by_name", bool), take_field(document, "arms", list)
+        columns = read_columns(take_field(document, "covariates", list), named, None)
+        region = take_field(document, "region", dict | None)
+        digest = take_field(document, "rule_digest", str | None)
+        return EffectModel(
+            *read_surface(document, len(columns.encoding.features), len(arms)),
+            check_number("degrees_of_freedom", take_field(document, "degrees_of_freedom"), 1),
+            columns.encoding,
+            tuple(arms),
+            take_field(document, "measure", str),
+            take_field(document, "is_share", bool),
+            columns.ranges,
+            None if region is None else read_region(region, named),
+            None if digest is None else int(digest, 16),
+        )
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
