@@ -11,6 +11,7 @@ from replicates import Part, Rows, run
 from trials import FURTHER, KINDS, Trial
 
 import transfer_itr as itr
+from learners.rules.fingerprint import Fingerprint
 
 # The calibration study's designs, without what concerns the rule alone.
 PLAIN = [
@@ -111,6 +112,24 @@ def confirmation(seed: int) -> Rows:
     return rows
 
 
+def overlap(seed: int) -> Rows:
+    """Look, by what a saved rule keeps, for its rows in a trial of the same size."""
+    rows = []
+    for size in 200, 1000, 10_000:
+        rng = np.random.default_rng([seed, size])
+        X, y = pd.DataFrame({"x": rng.normal(size=2 * size)}), rng.normal(size=2 * size)
+        study = itr.Study(X, np.arange(2 * size) % 2, y)
+        hashes = Fingerprint.of(study.trial, y).rows
+        assert hashes is not None
+        saved = Fingerprint.from_text(Fingerprint(1, hashes[:size]).to_text())
+        row: dict[str, Any] = {"case": str(size)}
+        for share in 0, 0.1, 0.25, 0.5, 0.75:
+            first = round(size * (1 - share))
+            row[f"{share:.0%} shared"] = saved.overlaps(Fingerprint(2, hashes[first:][:size]))
+        rows.append(row)
+    return rows
+
+
 def with_total(table: pd.DataFrame) -> pd.DataFrame:
     """Add the mean over the rules that were tried."""
     total = table.mul(table["tried"], axis=0).sum() / table["tried"].sum()
@@ -122,6 +141,7 @@ PARTS = {
     "subgroups": Part(subgroups, 300),
     "validation": Part(validation, 500),
     "confirmation": Part(confirmation, 60, with_total),
+    "overlap": Part(overlap, 500),
 }
 
 if __name__ == "__main__":

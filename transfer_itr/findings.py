@@ -121,10 +121,13 @@ class SharedWords:
         """Return each arm against the control, on the other scales that the outcome has."""
         study, ratios = self._found.study, self._found.ratios
         names, columns = {"trial": "in the trial", "target": self._target}, dict[str, Any]()
+        # Enough to tell each ratio from the ends of its interval.
+        widths = (ratios["high"] - ratios["low"])[ratios.index.get_level_values(-1) != NEEDED]
+        places = 3 if widths.min() < 0.15 else 2
         for (where, arm, measure), row in ratios.iterrows():
             name = f"{study.arm_names[study.arms.index(arm)]}: {measure}"
-            write = _needed if measure == NEEDED else _ratio
-            columns.setdefault(names[where], {})[name] = write(*row)
+            text = _needed(*row) if measure == NEEDED else _ratio(row, places)
+            columns.setdefault(names[where], {})[name] = text
         return pd.DataFrame(columns)
 
     @property
@@ -225,12 +228,11 @@ class SharedWords:
         return facts | ({gain: "\n".join(lines)} if lines else {})
 
 
-def _ratio(estimate: float, low: float, high: float) -> str:
-    """Write a ratio, finely enough to tell it from the ends of its interval."""
-    places = 3 if high - low < 0.2 else 2
+def _ratio(figures: pd.Series, places: int) -> str:
+    """Write a ratio and its interval."""
     texts = [
         "–" if math.isnan(each) else "∞" if math.isinf(each) else f"{each:,.{places}f}"
-        for each in (estimate, low, high)
+        for each in figures
     ]
     return "{} ({} to {})".format(*texts)
 

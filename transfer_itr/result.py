@@ -225,8 +225,8 @@ class Words(SharedWords):
             return f"{allowing} effect is not shown to differ between any of the subgroups."
         found[5:] = [f"{len(found) - 5} more"] * (len(found) > 5)
         return (
-            f"{allowing} effect differs by {joined(found)}. An effect can differ in size although "
-            "one arm is the best for everyone."
+            f"{allowing} effect differs by {joined(found)}. That alone does not show that the "
+            "best arm differs."
         )
 
     def subgroups(self, rows: pd.DataFrame) -> pd.DataFrame:
