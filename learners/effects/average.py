@@ -13,7 +13,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csc_array
 from scipy.special import softmax
 
 from itr_core.checks import Array
@@ -146,7 +145,9 @@ class EffectAverage:
         products lacks.
         """
         (score, information), variance = baseline.beside(shapes), (self._spreads[1] / 2) ** 2
-        shrunk = 1 + variance * np.maximum(information.diagonal(), 0)
+        inflation = baseline.design_effects(shapes, information.diagonal())
+        score = score / inflation
+        shrunk = 1 + variance * np.maximum(information.diagonal(), 0) / inflation
         factor = np.exp(np.minimum((variance * score**2 / shrunk - np.log(shrunk)) / 2, 30))
         return (1 + _SHOWS * (factor - 1)) / (1 + _SHOWS_ANYWAY * (factor - 1))
 
@@ -188,7 +189,12 @@ class EffectAverage:
         dispersion, inflation = _ratio(observed, implied, width), 1.0
         if rows.cluster is not None:
             between, inflation = self._between_clusters(rows, terms, weight * rest)
-            clustered = _ratio(between, evidence.information.diagonal(), width)
+            # A term that sets a few clusters apart fits their noise, and leaves none to measure.
+            # So it has at least the variance that the correlation within all clusters implies.
+            within, shared = baseline.components(slope * varying)
+            exposure = self._between_clusters(rows, terms, baseline.information)[0]
+            least = within * evidence.information.diagonal() + shared * exposure
+            clustered = _ratio(np.maximum(between, least), evidence.information.diagonal(), width)
             dispersion = np.maximum(dispersion, clustered)
             self.std_error *= np.sqrt(inflation)
         of_arms = (weight * rest) ** 2 @ codes**2, baseline.information @ codes**2
@@ -197,7 +203,7 @@ class EffectAverage:
 
     def _between_clusters(self, rows: Rows, terms: Array, errors: Array) -> tuple[Array, float]:
         """Return each score's variance between clusters, and the arms' design effect."""
-        baseline, totals = self._baseline, csc_array((errors, (rows.cluster, range(len(errors)))))
+        baseline, totals = self._baseline, self._baseline.summed(errors)
         count = totals.shape[0]
         size = count / max(count - len(baseline.codes), 1)
         sums = -(totals @ baseline.features) @ self._give

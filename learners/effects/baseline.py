@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from itr_core.checks import Array
 from itr_core.data.covariates import Encoding
@@ -68,6 +69,31 @@ class Baseline:
         )
         return (self.weight * self.residual) @ terms, own - cross.T @ self.fit.covariance @ cross
 
+    def summed(self, values: Array) -> csc_array:
+        """Return the matrix that sums a column, times these values, within each cluster."""
+        return csc_array((values, (self._rows.cluster, np.arange(len(values)))))
+
+    def components(self, explained: Array | float = 0.0) -> tuple[float, float]:
+        """Return the noise's variance within clusters, over the fitted one, and that between them.
+
+        A covariate that a whole cluster shares can fit that cluster's noise, so the residuals are
+        from fits without it, less what another model has ``explained``.
+        """
+        errors, information = self.weight * (self._left_out[1] - explained), self.information
+        totals, sizes = (self.summed(each).sum(axis=1) for each in (errors, information))
+        squares, own = errors @ errors, information @ information
+        pairs = sizes @ sizes - own
+        between = max((totals @ totals - squares) / pairs, 0.0) if pairs > 1e-9 * own else 0.0
+        return max(squares - between * own, 0.0) / information.sum(), between
+
+    def design_effects(self, terms: Array, information: Array) -> Array | float:
+        """Return by how much clusters inflate the variance of scores with this ``information``."""
+        if self._rows.cluster is None:
+            return 1.0
+        give = self.fit.covariance @ ((self.features.T * self.information) @ terms)
+        sums = self.summed(self.information) @ (terms - self.features @ give)
+        return 1 + self.components()[1] * np.sum(sums**2, axis=0) / information.clip(1e-9)
+
     def left_out_scores(self) -> Array:
         """Return each trial row's risk score, from a fit without that row or its cluster.
 
@@ -75,6 +101,11 @@ class Baseline:
         differ in size or in spread. Leaving out takes one Newton step, which is exact if the model
         is linear.
         """
+        return self._left_out[0]
+
+    @cached_property
+    def _left_out(self) -> tuple[Array, Array]:
+        """Each row's risk score and its residual, from such a fit."""
         features, fit, cluster = self.features, self.fit, self._rows.cluster
         solved, root = features @ fit.covariance, np.sqrt(self.information)
         error = self.weight * self.residual
@@ -84,7 +115,8 @@ class Baseline:
         else:
             moves = _cluster_moves(features * root[:, None], solved, root, error, cluster)
         part = self.covariate_part
-        return np.einsum("ij,ij->i", features[:, part], fit.coef[part] - moves[:, part])
+        scores = np.einsum("ij,ij->i", features[:, part], fit.coef[part] - moves[:, part])
+        return scores, self.residual + self.slope * np.einsum("ij,ij->i", features, moves)
 
     @cached_property
     def strengths(self) -> Array:

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import transfer_itr as itr
+from learners.effects.average import EffectAverage
 from learners.effects.baseline import Baseline, Rows
 from learners.effects.shapes import Search
 
@@ -108,3 +109,14 @@ def test_a_small_noisy_group_is_not_taken_for_a_modifier():
         found.append(learner.evidence_["constant"])
     # A Bayes factor above 40 has a chance of at most 1 in 40 where the effect does not vary.
     assert np.sum(np.array(found) < 0.01) <= 1
+
+
+def test_a_covariate_of_whole_clusters_does_not_turn_their_noise_into_evidence():
+    cluster, doubts = np.arange(600) // 25, 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        X = np.c_[rng.normal(size=(600, 2)), rng.normal(size=24)[cluster]]
+        study = itr.Study(X, cluster % 2, rng.normal(rng.normal(size=24)[cluster]), cluster=cluster)
+        model = EffectAverage(study, np.ones(600), study.persons()[0])
+        doubts += model.probability["constant"] < 0.2
+    assert doubts <= 4  # Independent rows give about one trial in 20.
