@@ -83,12 +83,17 @@ def _value_interval(estimate: Estimate, level: float) -> Interval:
             "the nearer end. Rely on its interval.",
             InputWarning,
         )
+    exact = exact_limits(risk, size, level)
+    low, high = max(min(low, exact[0]), 0.0), min(max(high, exact[1]), 1.0)
+    return Interval(risk + cost, plain.std_error, float(low) + cost, float(high) + cost)
+
+
+def exact_limits(risk: float, size: float, level: float) -> tuple[float, float]:
+    """Return Clopper and Pearson's limits for a risk among a number of rows."""
     events, tail = size * risk, (1 - level) / 2
-    low = min(low, betaincinv(events, size - events + 1, tail) if events > 0 else 0.0)
-    high = max(high, betaincinv(events + 1, size - events, 1 - tail) if events < size else 1.0)
-    return Interval(
-        risk + cost, plain.std_error, max(float(low), 0.0) + cost, min(float(high), 1.0) + cost
-    )
+    low = betaincinv(events, size - events + 1, tail) if events > 0 else 0.0
+    high = betaincinv(events + 1, size - events, 1 - tail) if events < size else 1.0
+    return float(low), float(high)
 
 
 def _gain_interval(difference: Estimate, level: float) -> Interval:

@@ -8,19 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from balancing.diagnostics import effective_sample_size
 from evaluation.estimate import Estimate
-from evaluation.intervals import (
-    FEW_EVENTS,
-    LEVEL,
-    Interval,
-    gain_interval,
-    t_interval,
-    value_interval,
-)
+from evaluation.intervals import FEW_EVENTS, LEVEL, exact_limits, gain_interval, t_interval
 from evaluation.scoring import Scorer
-from itr_core.errors import recording
 
 NEEDED = "number needed to treat"
 
@@ -36,12 +29,11 @@ class Ratio(NamedTuple):
 def ratios_of(scorer: Scorer) -> pd.DataFrame:
     """Compare each arm with the control on every scale that the outcome has, before any cost."""
     study, (control, *others) = scorer.study, [arm.before_cost() for arm in scorer.arms]
-    with recording(mute=True):  # The arms' own intervals have warned of the same.
-        rows = [
-            (label, measure, *ratio)
-            for label, arm in zip(study.arms[1:], others, strict=True)
-            for measure, ratio in _scales(arm, control)
-        ]
+    rows = [
+        (label, measure, *ratio)
+        for label, arm in zip(study.arms[1:], others, strict=True)
+        for measure, ratio in _scales(arm, control)
+    ]
     return pd.DataFrame(rows, columns=["arm", "measure", *Ratio._fields]).set_index(
         ["arm", "measure"]
     )
@@ -65,30 +57,34 @@ class _Risk(NamedTuple):
     """An arm's risk of the event, and its effective number of rows with the rarer result."""
 
     estimate: Estimate
-    interval: Interval
+    interval: Ratio
     events: float
 
     @classmethod
     def of(cls, arm: Estimate, event_free: bool) -> _Risk:
-        risk = value_interval(arm)
-        if event_free:
-            risk = Interval(1 - risk.value, risk.std_error, 1 - risk.high, 1 - risk.low)
-        size = effective_sample_size(np.asarray(arm.terms.residual_weight))
-        return cls(arm, risk, size * min(risk.value, 1 - risk.value))
+        """Take the exact interval on an effective number of rows (after Korn and Graubard)."""
+        weight, spread = np.asarray(arm.terms.residual_weight), arm.spread
+        risk = min(max(1 - arm.value if event_free else arm.value, 0.0), 1.0)
+        events = arm.study.measured.events
+        if events is not None and not events[weight != 0].any():
+            risk = 0.0  # Whatever the outcome model borrows from the other arms.
+        size = effective_sample_size(weight)
+        rarer = size * min(risk, 1 - risk)
+        if rarer >= 1 and spread.std_error:  # Clusters and censoring count only through this.
+            reach = t_interval(0, spread, LEVEL).high / ndtri((1 + LEVEL) / 2)
+            size = min(size, risk * (1 - risk) / reach**2)
+        return cls(arm, Ratio(risk, *exact_limits(risk, size, LEVEL)), rarer)
 
 
 def _compared(
     arm: _Risk, control: _Risk, scale: Callable[[float], float], slope: Callable[[float], float]
 ) -> Ratio:
     """Return the ratio of two risks on some ``scale``, whose logarithm has this ``slope``."""
-    ours, theirs = (
-        Ratio(*map(scale, (each.value, each.low, each.high)))
-        for each in (arm.interval, control.interval)
-    )
+    ours, theirs = (Ratio(*map(scale, each.interval)) for each in (arm, control))
     ratio = _divided(ours.estimate, theirs.estimate)
     if min(arm.events, control.events) < FEW_EVENTS:
         return Ratio(ratio, _lower_limit(ours, theirs), _divided(1, _lower_limit(theirs, ours)))
-    first, second = (slope(each.interval.value) * each.estimate for each in (arm, control))
+    first, second = (slope(each.interval.estimate) * each.estimate for each in (arm, control))
     return _on_log_scale(ratio, first - second)
 
 

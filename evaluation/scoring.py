@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from balancing.protocol import Weighting, Weights
+from balancing.tilt import tilted
 from evaluation.estimate import Estimate, Group, shares_within
 from evaluation.policy import Policy, on_target
 from evaluation.variance import Sampling, Terms
@@ -71,16 +72,20 @@ class Scorer:
     @cached_property
     def arms(self) -> list[Estimate]:
         """The value of giving everyone each arm."""
-        return [self._for_everyone(shares) for shares in np.eye(len(self.study.arms))]
+        return [self.estimate(self._for_everyone(each)) for each in np.eye(len(self.study.arms))]
 
     def contrast(self, arm: int) -> Estimate:
         """Return an arm's value less the control's, in one pass over the rows."""
+        return self.estimate(self.against_control(arm))
+
+    def against_control(self, arm: int) -> Policy:
+        """Return the weights on the arms whose value is that difference."""
         arms = np.eye(len(self.study.arms))
         return self._for_everyone(arms[arm] - arms[0])
 
-    def _for_everyone(self, shares: Array) -> Estimate:
+    def _for_everyone(self, shares: Array) -> Policy:
         rows = 0 if self.predicted is None else len(self.predicted)
-        return self.estimate(Policy(self.outcome.fitted, np.empty((rows, 0))).mixing(shares))
+        return Policy(self.outcome.fitted, np.empty((rows, 0))).mixing(shares)
 
     def share_of(self, group: Group) -> float:
         """Return the share of the target that a group is."""
@@ -114,17 +119,30 @@ class Scorer:
         return float(self.averaged_over.weight @ np.sum(self.decisions(policy) * values, axis=1))
 
     def _scales(self, group: Group | None) -> tuple[Array | float, Array]:
-        """Return a factor for the trial's rows, and the weights of those averaged over."""
-        weight = self.averaged_over.weight
+        """Return a factor for the trial's rows, and the weights of those averaged over.
+
+        The weights balance the whole target, and not each group. So within one they are scaled to
+        sum to 1, and tilted to match its modelled effects, which then cannot carry it astray.
+        """
+        weight, own = self.averaged_over.weight, self.weights.values
         if group is None:
             return 1.0, weight
-        members = group.trial if self.predicted is None else group.target
-        scale = shares_within(weight, members)
-        return group.trial * scale.max(), weight * scale
+        weight = weight * shares_within(
+            weight, group.trial if self.predicted is None else group.target
+        )
+        scale = group.trial / (own @ group.trial or 1)
+        rows = group.trial & (own > 0)
+        if self.predicted is not None and not self.study.own_target and rows.any():
+            ours, theirs = self.outcome.fitted[rows], weight @ self.predicted
+            found = tilted(own[rows], ours[:, 1:] - ours[:, :1], theirs[1:] - theirs[0])
+            scale[rows] = found / own[rows]
+        return scale, weight
 
     def value(self, policy: Policy, group: Group | None = None) -> float:
         """Return the mean of ``Q(X, d(X))`` plus the weighted inverse-propensity residuals."""
-        scale, weight = self._scales(group)
+        return self._value(policy, *self._scales(group))
+
+    def _value(self, policy: Policy, scale: Array | float, weight: Array) -> float:
         pairing = 0.0 if self.predicted is None else policy.pairing
         residuals = (scale * self._residual_weight(policy.trial)) @ self._residual
         return float(weight @ (self._modelled(policy) + pairing) + residuals)
@@ -139,6 +157,8 @@ class Scorer:
         # With uneven weights the plain sandwich is too small, so leverage inflates each residual.
         inflation = 1 if self.held_out else np.maximum(1 - response.leverage, 1e-4)
         effect = response.outcome_weight * self._residual / inflation
+        if group is not None:  # The group's share of the weighted trial is an estimate too.
+            effect = effect - scale * self.weights.values * (residual_weight @ self._residual)
         on_trial = self.predicted is None
         trial, target = self.weights.influence(effect + centred if on_trial else effect)
         if study.target is not None:
@@ -156,7 +176,7 @@ class Scorer:
             terms = replace(terms, **self._learning(policy, policy.final, group))
         cost = float(-study.goal.sign * weight @ self.decisions(policy) @ study.costs)
         within = partial(self.estimate, policy)
-        return Estimate(self.sampling, self.value(policy, group), terms, within, cost)
+        return Estimate(self.sampling, self._value(policy, scale, weight), terms, within, cost)
 
     def _learning(self, policy: Policy, final: Array, group: Group | None) -> dict[str, Array]:
         """Return the terms for a learned rule's error, a row for each split.

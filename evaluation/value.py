@@ -206,7 +206,10 @@ def conclude(
     gains = [gain_interval(rule - other, level, contenders) for other in others.values()]
     values = [value_interval(arm, level) for arm in arms]
     extrapolates = _warn_of_limits(scorer)
-    if study.costs.any():
+    if study.costs[0]:
+        costs = zip(study.costs, study.arm_names, strict=True)
+        method += f", net of a cost of {joined([f'{c:g} for {name}' for c, name in costs if c])}"
+    elif study.costs.any():
         method += f", net of a treatment cost of {joined([f'{c:g}' for c in study.costs[1:]])}"
     if contenders > 2:
         method += f", allowing for the choice among {contenders} close policies"

@@ -22,6 +22,7 @@ from evaluation.rules import common_propensity, scoring_weights
 from evaluation.scoring import Scorer
 from evaluation.spending import Spending, spending_of
 from evaluation.transfer import TippingPoint, TransferCheck, check_with, tipping_point
+from evaluation.unbalanced import warn_of_unbalanced_groups
 from evaluation.value import ValueEstimate, conclude
 from evaluation.verdict import Verdict, Wording
 from itr_core.data.study import Study
@@ -31,7 +32,7 @@ from itr_core.message import either, option
 from learners.rules.base import BaseRule
 from learners.scores.nuisance import Nuisance
 from transfer_itr.evidence import Request, form_for, gather, optional
-from transfer_itr.findings import scale_of
+from transfer_itr.findings import Allocation, scale_of
 
 
 class Finding(NamedTuple):
@@ -50,6 +51,7 @@ class Finding(NamedTuple):
     check: TransferCheck | None = None
     tipping: TippingPoint | None = None
     spending: Spending | None = None
+    allocation: Allocation | None = None
 
 
 def assess(fitted: Any, study: Study, request: Request) -> Finding:
@@ -74,6 +76,11 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         if (estimate := decision.chosen.estimate) is not None:
             value = conclude(scorer, estimate, {}, LEVEL, method, heard, False, decision.contenders)
         tipping = _tipping(decision, scorer, scale)
+        unproven = [decision.chosen, *decision.ranked] if decision.kind == "promising" else []
+        policies = [each.policy for each in unproven]
+        benefit = Benefit(replace(scorer), request.protocol, request.random_state, policies)
+        if study.target is not None and not study.own_target:
+            warn_of_unbalanced_groups(scorer, benefit.partitions, scale)
         if study.target_outcome is not None:
             check = optional("check of the transfer", lambda: check_with(scorer))
     spending = None
@@ -83,8 +90,6 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
     verdict = Wording(decision, scorer.arms, spending, scale, risk).verdict()
     rule = cast(BaseRule, decision.chosen.rule).inherit(fitted.rule_).checked_on(study.everyone())
     rule.verdict = verdict.headline
-    unproven = [decision.chosen, *decision.ranked] if decision.kind == "promising" else []
-    policies = [each.policy for each in unproven]
     return Finding(
         verdict.adding(*limits(study, value, check)),
         rule,
@@ -94,11 +99,12 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         pd.concat({"trial": observed, "target": average_effects(scorer)}),
         pd.concat({"trial": ratios, "target": ratios_of(scorer)}),
         scorer.weights.diagnosed,
-        Benefit(replace(scorer), request.protocol, request.random_state, policies),
+        benefit,
         curve,
         check,
         tipping,
         spending,
+        Allocation.of(propensity, scorer),
     )
 
 

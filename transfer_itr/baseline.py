@@ -86,4 +86,5 @@ def _published(summary: TargetMoments, key: str, spread: float) -> str:
 def _mean(mean: float, deviation: float | None, spread: float) -> str:
     """Write a mean and a standard deviation, to about a fiftieth of the trial's ``spread``."""
     places = max(1 - math.floor(math.log10(spread / 5)), 0)
-    return f"{mean:,.{places}f} ({_UNKNOWN if deviation is None else f'{deviation:,.{places}f}'})"
+    text = f"{mean:,.{places}f} ({_UNKNOWN if deviation is None else f'{deviation:,.{places}f}'})"
+    return text.replace("-", "\N{MINUS SIGN}")  # A spreadsheet takes a hyphen for a formula.

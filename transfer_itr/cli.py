@@ -230,6 +230,7 @@ def validate(
     treated: flags.Treated = None,
     control: flags.Control = None,
     lower_is_better: flags.LowerIsBetter = False,
+    higher_is_better: flags.HigherIsBetter = False,
     outcome_label: flags.OutcomeLabel = None,
     event: flags.Event = None,
     event_label: flags.EventLabel = None,
@@ -261,7 +262,8 @@ def validate(
     with _short_errors():
         from transfer_itr.commands.validate import Tested, run_validate
 
-        tested = Tested.read(given.pop("files"), *map(given.pop, ("rule", "then", "otherwise")))
+        own = "files", "rule", "then", "otherwise", "higher_is_better"
+        tested = Tested.read(*map(given.pop, own))
         typer.echo(run_validate(tested, FitOptions(tested.trial, tested.target, **given)))
 
 

@@ -42,7 +42,10 @@ def shared_figures(found: Findings, words: SharedWords, weighting: BaseWeighting
     if found.value is not None:
         drawing["values"] = partial(_values, found, words)
     if isinstance(study.measured, Survival) and (scoring := found.scoring or weighting):
-        drawing["curves"] = partial(_curves, study, study.measured, scoring.weights_)
+        even = study.allocation_weight
+        if found.allocation is not None:
+            even = 1 / found.allocation.probability[np.arange(len(study)), study.arm]
+        drawing["curves"] = partial(_curves, study, study.measured, scoring.weights_ * even)
     if not study.own_target:
         drawing["balance"] = partial(plots.plot_balance, weighting)
     return drawing
@@ -113,7 +116,7 @@ def _curves(study: Study, outcome: Survival, weights: Array) -> Figure:
     from statsmodels.duration.survfunc import SurvfuncRight
 
     figure, (axes,) = panels(7, 3.7 + 0.2 * len(study.arms))
-    weights, horizon = weights * study.allocation_weight, outcome.horizon
+    horizon = outcome.horizon
     for arm, name in enumerate(study.arm_names):
         rows = (study.arm == arm) & (weights > 0)
         with np.errstate(all="ignore"):  # Its standard errors, which are not drawn, may not exist.

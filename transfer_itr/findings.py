@@ -4,22 +4,42 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from balancing.weighting import BaseWeighting
 from evaluation.ratios import NEEDED
+from evaluation.scoring import Scorer
 from evaluation.value import ValueEstimate
 from evaluation.verdict import Verdict, cost_words
+from itr_core.checks import Array
 from itr_core.data.columns import Column
 from itr_core.data.recorded import unlogged
 from itr_core.data.study import Study
 from itr_core.display import Scale, Summarized, decimal, joined
 from learners.rules.file import SavableRule
+from learners.scores.propensity import Propensity, is_default, is_model
 from transfer_itr.baseline import baseline_table
 from transfer_itr.flow import Stages, flow_table
+
+
+class Allocation(NamedTuple):
+    """Each trial row's probability of each arm, where a learner and not the study gave them."""
+
+    words: str
+    probability: Array
+
+    @classmethod
+    def of(cls, propensity: Propensity, scorer: Scorer) -> Allocation | None:
+        """Describe a learner's ``propensity``, unless it leaves them to the study."""
+        if is_default(propensity):
+            return None
+        if not isinstance(propensity, str) and not is_model(propensity):
+            return cls("known probabilities of the arms", scorer.propensity)
+        model = type(propensity).__name__ if is_model(propensity) else "logistic regression"
+        return cls(f"probabilities of the arms that {model} estimated", scorer.propensity)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -39,6 +59,7 @@ class Findings(Summarized):
     study: Study
     settings: dict[str, str]
     stages: Stages
+    allocation: Allocation | None = None
     notes: dict[str, str] = field(default_factory=dict)
 
     @property
@@ -202,6 +223,8 @@ class SharedWords:
             parts.append(f"randomized within {len(np.unique(design.strata)):,} strata")
         elif design.probability is not None:
             parts.append("known probabilities of the arms")
+        elif self._found.allocation is not None:
+            parts.append(self._found.allocation.words)
         parts.append(
             f"{design.n_clusters:,} clusters"
             if design.n_clusters

@@ -5,17 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from evaluation.rules import decide_in, learned_rule
+from evaluation.rules import common_goal, decide_in, learned_rule
 from itr_core.checks import Array
 from itr_core.data.arms import arm_positions, same_label
 from itr_core.data.covariates import Sample, Table
+from itr_core.data.goal import Cost, Goal
 from itr_core.data.people import People
 from itr_core.data.recorded import as_recorded, with_gaps
 from itr_core.data.study import Study
@@ -143,6 +144,15 @@ def positions(rule: FixedRule, study: Study, *, target: bool = False) -> Array:
 def arms_in(rule: BaseRule, study: Study) -> Array:
     """Return where each of a rule's arms stands among the study's."""
     if len(study.arms) == 2 and list(rule.arms) in ([], [0, 1]):  # Just control and treatment.
+        if same_label(study.arms[0], 1) and same_label(study.arms[1], 0):
+            raise OptionError(
+                "The rule's control is 0 and its treatment 1, but this trial's control is 1. If "
+                "the codes mean the same in both, remove "
+                + option("control")
+                + " and "
+                + option("treated")
+                + ". If they are swapped, recode this trial's arms."
+            )
         return np.arange(2)
     found = [k for arm in rule.arms for k, own in enumerate(study.arms) if same_label(arm, own)]
     if len(found) != len(rule.arms) or len(found) != len(study.arms):
@@ -159,6 +169,52 @@ def arms_in(rule: BaseRule, study: Study) -> Array:
             + "."
         )
     return np.array(found)
+
+
+def matched_arms(rule: FixedRule, study: Study) -> str:
+    """Say which arms a rule's 0 and 1 are taken for, if the trial has other labels."""
+    if not isinstance(rule, BaseRule) or list(rule.arms) not in ([], [0, 1]):
+        return ""
+    if list(study.arms) == [0, 1]:
+        return ""
+    return "The rule's control is taken to be {}, and its treatment {}.".format(*study.arm_names)
+
+
+def goal_for(
+    rule: object, study: Study, lower_is_better: bool | None, cost: Cost | None
+) -> tuple[Goal, str]:
+    """Return what to judge a rule by and, if it was learned, a sentence on the direction.
+
+    A rule keeps its direction but not its outcome, which a new trial may code the other way.
+    """
+    stated = common_goal(study, lower_is_better=lower_is_better).lower_is_better
+    goal, own = common_goal(None, rules=[rule], cost=cost), learned_rule(rule)
+    inherited = goal.lower_is_better and not stated and lower_is_better is None
+    if inherited and study.measured.is_event_free:
+        raise OptionError(
+            f"The rule was learned to lower its outcome, but here that is {study.measured.words}, "
+            "which is seldom meant to fall. Say which is better, with "
+            + either("lower_is_better=False or True", "--higher-is-better or --lower-is-better")
+            + "."
+        )
+    lower = stated or inherited
+    aim = f"to {'lower' if lower else 'raise'} {study.measured.words}"
+    words = (
+        f"The goal is {aim}, in the direction that the rule was learned with."
+        if lower == goal.lower_is_better
+        else f"The goal is {aim}, although the rule was learned with the other direction."
+    )
+    return replace(goal, lower_is_better=lower), words if own and own.goal else ""
+
+
+def check_allocation(rule: FixedRule, study: Study) -> None:
+    """Refuse to assume an even allocation for a rule whose own trial had none."""
+    known = isinstance(rule, BaseRule) and rule.trained_on and rule.trained_on.own_propensities
+    if known and study.design.probability is None:
+        raise OptionError(
+            "The rule was learned with a probability of treatment per row. Give the new trial's "
+            "as Study(propensity=), even if it is the same for all."
+        )
 
 
 def table_for(sample: Sample) -> Table:

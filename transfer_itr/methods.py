@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -145,8 +146,10 @@ class _Writer:
         model = "logistic" if study.measured.is_risk else "linear"
         yield (
             "Adjusted means and effects were estimated by augmented inverse-probability weighting "
-            f"{self._cite('aipw')}, with a ridge-penalized {model} model of the outcome."
+            f"(AIPW) {self._cite('aipw')}, with a ridge-penalized {model} model of the outcome."
         )
+        if self._found.allocation is not None:
+            yield f"They used the {self._found.allocation.words}."
         parts = ["the trial's sampling weights"] * (study.trial_weight is not None)
         if design.probability is not None:
             known = "the known probabilities of the arms"
@@ -184,7 +187,8 @@ class _Writer:
             yield "The rule that is reported is the best simple policy that was allowed."
         if analysis.value is not None:
             cited = f" {self._cite('cross-fitting')}" * ("cross-fitted" in analysis.value.method)
-            yield f"The value of the reported rule was estimated by {analysis.value.method}{cited}."
+            method = re.sub(r"\w+ AIPW", "AIPW", analysis.value.method)  # The form is our own term.
+            yield f"The value of the reported rule was estimated by {method}{cited}."
             yield (
                 "Personalizing counted as shown only if the rule's held-out gain over every simple "
                 "policy had an interval above zero."
@@ -214,7 +218,7 @@ class _Writer:
             if named
             else "All subgroups were exploratory."
         )
-        if RISK in set(tests["covariate"]):
+        if tests["covariate"].str.endswith(RISK).any():
             yield (
                 "Baseline risk was predicted from the covariates, for each trial row by a model "
                 f"fitted without it {self._cite('path')}."

@@ -3,37 +3,52 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from balancing.choice import relaxed_if_cheap
 from balancing.entropy import EntropyBalancing
 from balancing.protocol import Weighting
+from evaluation.grouping import by_covariate
 from evaluation.intervals import LEVEL
 from evaluation.observed import average_effects, trial_result
 from evaluation.policy import Policy, on_target
 from evaluation.ratios import ratios_of
 from evaluation.rivals import Rival, comparisons, simple_policies, within_budget
-from evaluation.rules import common_goal
 from evaluation.scoring import Scorer
+from evaluation.unbalanced import warn_of_unbalanced_groups
 from evaluation.validation import Comparison, validation_verdict
 from evaluation.value import conclude
+from itr_core.checks import Array
 from itr_core.data.goal import Cost
 from itr_core.data.study import Study
-from itr_core.display import Summary
-from itr_core.errors import OptionError, messages, recording
+from itr_core.display import Summary, decimal
+from itr_core.errors import InputWarning, OptionError, listing, messages, recording, warn
 from learners.adaptive import AdaptiveLearner
+from learners.finding import is_constrained
 from learners.rules.base import BaseRule
 from learners.scores.nuisance import Nuisance
 from learners.weighted import WeightedRuleLearner
 from transfer_itr.assessment import limits
 from transfer_itr.evidence import form_for
 from transfer_itr.findings import Findings, SharedWords, scale_of
-from transfer_itr.fixed import arms_in, covered_by, positions, read_fixed, was_learned_here
+from transfer_itr.fixed import (
+    arms_in,
+    check_allocation,
+    covered_by,
+    goal_for,
+    matched_arms,
+    positions,
+    read_fixed,
+    was_learned_here,
+)
 from transfer_itr.flow import Stage, Stages, stages_of
 from transfer_itr.result import Analysis
+
+_OVERSPENT = 1.1  # Times a budget. Other people from the same population can cost a little more.
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -50,11 +65,14 @@ class Validation(Findings):
         Its gain over each simple policy, and that rival's own ``value``.
     seen_before : bool
         Whether the trial's rows look like those that the rule was learned from.
+    constrained : bool
+        Whether its rivals keep to the constraints that it was learned under.
     rule, arms, trial, effects, ratios, shares, scoring, flow, baseline, warnings, study
         As in `Analysis`.
     """
 
     seen_before: bool
+    constrained: bool = False
 
     def summary(self) -> Summary:
         """Return the findings, for a terminal or a notebook."""
@@ -69,6 +87,10 @@ class ValidationWords(SharedWords):
 
     value_name = "Value"
 
+    def limits(self) -> list[str]:
+        """Name what the rivals had to keep to."""
+        return ["the constraints"] * cast(Validation, self._found).constrained
+
     def steps(self) -> list[str]:
         """Return the steps that apply the rule, whose arms may stand in another order."""
         rule, study = self.rule(), self._found.study
@@ -82,6 +104,7 @@ def validate(
     *,
     then: object = None,
     otherwise: object = None,
+    lower_is_better: bool | None = None,
     cost: Cost | None = None,
     weighting: Weighting | None = None,
 ) -> Validation:
@@ -102,6 +125,9 @@ def validate(
     then, otherwise : label, optional
         The arms for those who meet a condition and for the rest; by default the treatment and the
         control.
+    lower_is_better : bool, optional
+        By default as the study says, or else as the rule was learned. Give it where this trial
+        codes the outcome the other way, as survival in place of death.
     cost : float or mapping, optional
         As in `TransferLearner`; by default, what the rule was learned with.
     weighting : estimator, optional
@@ -117,9 +143,12 @@ def validate(
             f"validate takes Study(X, treatment, outcome, X_target); got {type(study).__name__}."
         )
     learner, rule = (rule.learner, rule.rule) if isinstance(rule, Analysis) else (rule, rule)
-    whole = Study.of(study, None, None, None, None, common_goal(study, rules=[rule], cost=cost))
+    learner = getattr(learner, "learner_", learner)
+    goal, direction = goal_for(rule, study, lower_is_better, cost)
+    whole = Study.of(study, None, None, None, None, goal)
     with recording() as heard:
         fixed = read_fixed(rule, whole, then, otherwise)
+        check_allocation(fixed, whole)
         study, for_whom = covered_by(fixed, whole)
         form, arms = form_for(study), np.eye(len(study.arms))
         target = positions(fixed, study, target=True) if on_target(study, form) else slice(0)
@@ -135,26 +164,32 @@ def validate(
         value = conclude(scorer, estimate, {}, LEVEL, f"{form} AIPW", heard, seen)
         observed = trial_result(study, "constant")
         effects, ratios = average_effects(scorer), ratios_of(scorer)
+        scale, shares = scale_of(study, observed.effects), scorer.mean_of(policy)
+        spending = _spending(learner, shares, study)
+        if study.target is not None and not study.own_target:
+            groups = list(by_covariate(study, scorer.averaged_over, {}))
+            warn_of_unbalanced_groups(scorer, groups, scale)
     objection = "Undeclared clusters could make any gain seem real." * study.seems_clustered
     if seen:
         objection = "The rule seems to have been learned from these rows, which cannot confirm it."
-    scale = scale_of(study, observed.effects)
     verdict = validation_verdict(compared, estimate, twin, objection, scale)
+    notes = spending, direction, matched_arms(fixed, study), for_whom
     return Validation(
-        verdict=verdict.adding(for_whom, *limits(study, value, None)),
+        verdict=verdict.adding(*notes, *limits(study, value, None)),
         rule=fixed,
         value=value,
         comparisons=comparisons(compared.gains, {}),
         trial=observed.arms,
         effects=pd.concat({"trial": observed.effects, "target": effects}),
         ratios=pd.concat({"trial": observed.ratios, "target": ratios}),
-        shares=pd.Series(scorer.mean_of(policy), pd.Index(study.arms, name="arm")),
+        shares=pd.Series(shares, pd.Index(study.arms, name="arm")),
         scoring=scorer.weights.diagnosed,
         warnings=messages([*study.heard, *heard]),
         study=study,
         settings={},
         stages=_stages(whole, study),
         seen_before=seen,
+        constrained=_is_constrained(learner),
     )
 
 
@@ -163,10 +198,39 @@ def _stages(whole: Study, study: Study) -> Stages:
     return {name: [*own, Stage(left[name], "", why)] for name, own in stages_of(whole).items()}
 
 
-def _rivals(learner: object, policy: Policy, scorer: Scorer) -> list[Rival]:
+def _is_constrained(learner: object) -> bool:
+    return isinstance(learner, WeightedRuleLearner) and is_constrained(learner.classifier_)
+
+
+def _rivals(learner: Any, policy: Policy, scorer: Scorer) -> list[Rival]:
     """Return the simple policies that are allowed or, under a budget, their lotteries."""
-    study, learner = scorer.study, getattr(learner, "learner_", learner)
-    source = learner if isinstance(learner, WeightedRuleLearner) else AdaptiveLearner()
+    study, source = scorer.study, AdaptiveLearner()
+    if _is_constrained(learner):
+        # The constraints say nothing of a further covariate, whose slope could get round them.
+        columns = learner.rule_.columns
+        if lacking := [name for name in columns if name not in study.trial.encoding.sources]:
+            raise OptionError(
+                f"The constraints are written for covariates that include {listing(lacking)}. Add "
+                "those to the study, so that the rule's rivals can keep to them."
+            )
+        source = clone(learner).set_params(rule_covariates=columns)
     simple = simple_policies(scorer, source.allowed(study).simple_rules, form_for(study))
     spent = float(scorer.mean_of(policy) @ study.prices)
     return within_budget(simple, spent if study.goal.budgeted else None)
+
+
+def _spending(learner: object, shares: Array, study: Study) -> str:
+    """Say what a rule that was learned within a budget spends here, and warn if it is far more."""
+    if not study.goal.budgeted:
+        return ""
+
+    def amount(spent: float) -> str:
+        return f"{spent:.1%}" if study.budget_in_shares else f"{decimal(spent, 4)} a person"
+
+    spent, verb = float(shares @ study.prices), "treats" if study.budget_in_shares else "spends"
+    budget = learner.spending if isinstance(learner, WeightedRuleLearner) else None
+    limit = "" if budget is None else f" of {amount(budget)}"
+    text = f"The rule was learned within a budget{limit}, and here it {verb} {amount(spent)}."
+    if budget is not None and spent > _OVERSPENT * budget:
+        warn(f"{text} To keep to the budget, learn a rule for these people.", InputWarning)
+    return text

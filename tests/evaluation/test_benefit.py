@@ -1,6 +1,7 @@
 """Subgroups, ratios, the ranking and the size that confirms a rule, against formulas by hand."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -220,3 +221,46 @@ def test_a_promising_rule_needs_more_people_than_its_own_gain_suggests(by_sex):
     assert f"about {found.confirmation_size:,} people" in str(found)
     assert pickle.loads(pickle.dumps(found)).confirmation_size == found.confirmation_size
     assert by_sex[1].confirmation_size is None
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+def test_a_group_that_the_weights_miss_has_its_own_effect_and_the_average_a_warning():
+    X, target, rng = people(0, 2000), people(1, 3000), np.random.default_rng(0)
+    target["age"] = np.r_[rng.integers(45, 55, 1500), rng.integers(75, 80, 1500)]
+    arm = rng.integers(2, size=2000)
+    y = rng.normal(arm * (X["age"] >= 75), 0.3)
+    found = advise(X, arm, y, target, subgroups={"age": [75]})
+    young, old = found.subgroups.iloc[:2].itertuples()
+    assert young.low < 0 < young.high < 0.1 and 0.9 < old.low < 1 < old.high
+    assert found.effects.loc["target", "high"].iloc[0] < 0.45  # The truth is a half.
+    (warning,) = [each for each in found.warnings if "may be biased" in each]
+    assert float(re.search(r"treatment is ([\d.]+\d)", warning)[1]) == pytest.approx(0.5, abs=0.04)
+
+    X["old"], target["old"] = X["age"] >= 75, target["age"] >= 75
+    mended = advise(X, arm, y, target)
+    assert mended.effects.loc["target", "effect"].iloc[0] == pytest.approx(0.5, abs=0.05)
+    assert not any("may be biased" in each for each in mended.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize("events", [(3, 20), (20, 3), (15, 5)])
+def test_a_ratio_of_few_events_is_near_the_exact_conditional_interval(events):
+    arm = np.arange(1000) % 2
+    y = np.arange(1000) // 2 < np.where(arm, *events)
+    ratio = advise(people(0, 1000), arm, y).ratios.loc[("trial", 1, "risk ratio")]
+    exact = np.array(stats.binomtest(events[0], sum(events)).proportion_ci())
+    np.testing.assert_allclose(ratio[["low", "high"]], exact / (1 - exact), rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+def test_no_event_under_the_control_gives_an_infinite_ratio_in_the_target_too():
+    arm = np.arange(400) % 2
+    found = advise(people(0, 400), arm, arm * (np.arange(400) < 12), people(1, 300))
+    assert list(found.ratios.xs("risk ratio", level=2)["estimate"]) == [np.inf, np.inf]
+
+
+def test_a_column_may_be_called_baseline_risk():
+    X, arm, y = trial(lambda X: 0.3, n=400)
+    tests = advise(X.rename(columns={"age": "baseline risk"}), arm, y).interactions
+    groups = tests.set_index("covariate")["groups"]
+    assert (groups["baseline risk"], groups["predicted baseline risk"]) == (3, 4)

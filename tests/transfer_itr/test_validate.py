@@ -12,6 +12,8 @@ from typer.testing import CliRunner
 
 import transfer_itr as itr
 from transfer_itr.cli import app
+from transfer_itr.figures import shared_figures
+from transfer_itr.result import Words
 
 
 def rows(seed, n=1200, effect=lambda X: np.where(X["age"] < 60, 0.6, -0.6)):
@@ -182,3 +184,76 @@ def test_the_command_takes_a_saved_or_a_typed_rule(tmp_path, monkeypatch):
     assert "Give drug if age &lt; 60 and income &gt; 900, and otherwise placebo." in page
     assert "holds a fit" in run(f"{typed} --out fit").output
     assert "Give one rule" in run(f"validate fit/rule.json new.csv {data} --rule a --out x").output
+
+
+def test_an_outcome_that_is_coded_the_other_way_needs_its_direction(tmp_path, monkeypatch):
+    first, second = rows(0), rows(1)
+    lowering = study_of(first.assign(y=-first["y"]), lower_is_better=True)
+    rule = itr.recommend(lowering, n_resamples=0).rule
+    assumed = itr.validate(rule, study_of(second)).verdict
+    assert assumed.kind == "refuted" and "The goal is to lower" in assumed.text
+    assert itr.validate(rule, study_of(second), lower_is_better=False).verdict.kind == "confirmed"
+
+    survival = itr.Survival(np.exp(second["y"]), np.ones(len(second)), horizon=2)
+    study = itr.Study(second.iloc[:, :3], second["arm"], survival, control="placebo")
+    with pytest.raises(itr.OptionError, match="seldom meant to fall"):
+        itr.validate(rule, study)
+
+    monkeypatch.chdir(tmp_path)
+    rule.save("rule.json")
+    second.to_csv("new.csv", index=False)
+    command = "validate rule.json new.csv --treatment arm --outcome y --higher-is-better --out out"
+    assert CliRunner().invoke(app, command.split()).output.startswith("Confirmed")
+
+
+def test_a_rule_for_0_and_1_is_not_turned_over_by_the_control():
+    first, second = (rows(k).assign(arm=np.arange(1200) % 2) for k in (0, 1))
+    rule = itr.recommend(study_of(first, control=None), n_resamples=0).rule
+    with pytest.raises(itr.OptionError, match="this trial's control is 1"):
+        itr.validate(rule, study_of(second, control=1))
+    text = itr.validate(rule, study_of(rows(1))).verdict.text
+    assert "control is taken to be placebo, and its treatment drug" in text
+
+
+def test_a_further_covariate_does_not_free_the_rivals_of_a_constraint():
+    def bar(c):
+        return [c["intercept"] + c["frail"] + 90 * cp.abs(c["age"]) <= -1e-3]
+
+    def effect(X):
+        return 1 + 0 * X["age"]
+
+    learner = itr.AdaptiveLearner(classifier=itr.RampClassifier(constraints=bar))
+    first = rows(0, effect=effect).drop(columns="income")
+    found = itr.recommend(study_of(first), learner=learner, n_resamples=0)
+    tested = itr.validate(found, study_of(rows(1, effect=effect)))
+    assert tested.verdict.kind == "confirmed"
+    assert list(tested.comparisons.index) == ["placebo for everyone"]
+    assert "within the constraints" in str(tested)
+    with pytest.raises(itr.OptionError, match="covariates that include 'age'"):
+        itr.validate(found, study_of(rows(1).drop(columns="age")))
+
+
+def test_a_rule_that_overspends_here_says_so():
+    learner = itr.AdaptiveLearner(budget=0.2)
+    first = study_of(rows(0, effect=lambda X: (90 - X["age"]) / 30))
+    found = itr.recommend(first, learner=learner, n_resamples=0, curve=False)
+    younger = rows(1).query("age < 50")
+    share = found.rule.predict(younger.iloc[:, :3]).mean()
+    with pytest.warns(itr.InputWarning, match=f"budget of 20.0%, and here it treats {share:.1%}"):
+        itr.validate(found, study_of(younger))
+
+
+def test_a_learners_known_propensity_is_not_lost():
+    table, rng = rows(0, n=2000), np.random.default_rng(0)
+    X, frail = table[["age", "income"]], table["frail"].to_numpy()
+    chance = np.where(frail, 0.85, 0.15)
+    arm, time = 1 * (rng.random(2000) < chance), rng.exponential(np.exp(1.5 * frail))
+    study = itr.Study(X, arm, itr.Survival(time, time > 0, horizon=2, measure="probability"))
+    found = itr.recommend(study, learner=itr.AdaptiveLearner(propensity=chance), n_resamples=0)
+    assert "known probabilities" in str(found)
+    curves = shared_figures(found, Words(found), None)["curves"]().axes[0].lines
+    weight = np.where(arm, 1 / chance, 1 / (1 - chance))
+    by_hand = [100 * np.average(time[arm == k] > 2, weights=weight[arm == k]) for k in (0, 1)]
+    np.testing.assert_allclose([line.get_ydata()[-1] for line in curves], by_hand)
+    with pytest.raises(itr.OptionError, match="probability of treatment per row"):
+        itr.validate(found, study)

@@ -34,12 +34,18 @@ class Tested(NamedTuple):
     typed: str | None
     then: str | None
     otherwise: str | None
+    higher: bool
     trial: Path
     target: Path | None
 
     @classmethod
     def read(
-        cls, files: Sequence[Path], typed: str | None, then: str | None, otherwise: str | None
+        cls,
+        files: Sequence[Path],
+        typed: str | None,
+        then: str | None,
+        otherwise: str | None,
+        higher: bool,
     ) -> Tested:
         """Tell the rule's file from the others."""
         saved, data = (None, files) if typed is not None else (files[0], files[1:])
@@ -48,7 +54,7 @@ class Tested(NamedTuple):
                 "Give one rule, a trial, and any target: either 'validate rule.json trial.csv', or "
                 "'validate trial.csv --rule CONDITION'."
             )
-        return cls(saved, typed, then, otherwise, data[0], data[1] if data[1:] else None)
+        return cls(saved, typed, then, otherwise, higher, data[0], data[1] if data[1:] else None)
 
     def command(self, options: FitOptions) -> str:
         """Return the command line that repeats this run."""
@@ -57,6 +63,7 @@ class Tested(NamedTuple):
             "validate",
             *[str(self.saved)] * bool(self.saved),
             *options.words(),
+            *["--higher-is-better"] * self.higher,
         ]
         given = {"--rule": self.typed, "--then": self.then, "--otherwise": self.otherwise}
         return shlex.join(words + [f"{k}={v}" for k, v in given.items() if v is not None])
@@ -73,6 +80,8 @@ def run_validate(tested: Tested, options: FitOptions) -> str:
         )
     with recording(mute=True) as heard:
         check_flags(options)
+        if tested.higher and options.lower_is_better:
+            raise ValueError("Give only one of --higher-is-better and --lower-is-better.")
         rule = load_rule(tested.saved) if tested.saved else str(tested.typed)
         options = (
             _for_saved(rule, options) if isinstance(rule, BaseRule) else _for_typed(rule, options)
@@ -86,6 +95,7 @@ def run_validate(tested: Tested, options: FitOptions) -> str:
             inputs.study,
             then=tested.then,
             otherwise=tested.otherwise,
+            lower_is_better=False if tested.higher else None,
             cost=None if options.cost is None else read_cost(options.cost),
             weighting=weighting,
         )

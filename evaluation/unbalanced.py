@@ -1,0 +1,79 @@
+"""A check of the average effect against its own subgroups, which the weights do not balance."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from evaluation.estimate import Estimate
+from evaluation.grouping import Partition
+from evaluation.intervals import LEVEL, t_interval
+from evaluation.scoring import Scorer
+from itr_core.checks import Array
+from itr_core.display import Scale
+from itr_core.errors import OverlapWarning, warn
+
+_ALIKE = 0.01  # Shares that differ by no more cannot move an average by much.
+
+
+class _Conflict(NamedTuple):
+    """An arm's average effect over some groups, and its ``size``: the gap in standard errors."""
+
+    size: float
+    partition: Partition
+    arm: int
+    average: float
+
+
+def warn_of_unbalanced_groups(
+    scorer: Scorer, partitions: Sequence[Partition], scale: Scale
+) -> None:
+    """Warn if a covariate's groups average to another effect than the whole target's.
+
+    The weights match moments, so a group may still have the wrong share. That biases the average
+    only where the outcome model misses the group's effect too, which is what this finds.
+    """
+    if (worst := max(_conflicts(scorer, partitions), key=lambda c: c.size, default=None)) is None:
+        return
+    name, shares = worst.partition.covariate, _shares(scorer, worst.partition)
+    ours, theirs = shares[:, group := int(np.argmax(np.abs(shares[0] - shares[1])))]
+    warn(
+        f"The target's effects and values may be biased. Those with {name} "
+        f"{worst.partition.labels[group]} are {theirs:.0%} of the target but {ours:.0%} of the "
+        f"weighted trial, and the outcome model does not make up for it: averaged over the groups "
+        f"of {name}, the effect of {scorer.study.arm_names[worst.arm]} is "
+        f"{scale.gain(worst.average)}. Add a yes/no covariate for that group, so that "
+        "the weights balance it.",
+        OverlapWarning,
+    )
+
+
+def _shares(scorer: Scorer, partition: Partition) -> Array:
+    """Return each group's share of the weighted trial, above its share of the target."""
+    count = len(partition.labels)
+    ours = np.bincount(partition.trial, scorer.weights.values, count)
+    return np.array([ours, np.bincount(partition.target, scorer.averaged_over.weight, count)])
+
+
+def _conflicts(scorer: Scorer, partitions: Sequence[Partition]) -> Iterator[_Conflict]:
+    """Yield the gaps that exceed the effect's standard error, and that chance cannot explain."""
+    uneven = [each for each in partitions if np.ptp(_shares(scorer, each), axis=0).max() > _ALIKE]
+    arms = range(1, len(scorer.study.arms))
+    level = 1 - (1 - LEVEL) / max(len(uneven) * len(arms), 1)
+    for arm in arms:
+        policy, whole = scorer.against_control(arm), scorer.contrast(arm)
+        for partition in uneven:
+            shares = _shares(scorer, partition)[1]
+            groups = [(shares[k], partition.group(k)) for k in np.flatnonzero(shares).tolist()]
+            gap = sum(share * scorer.value(policy, group) for share, group in groups) - whole.value
+            if abs(gap) <= whole.spread.std_error:
+                continue
+            average: Estimate = reduce(add, (s * whole.restricted(group) for s, group in groups))
+            interval = t_interval(gap, (average - whole).spread, level)
+            if interval.low * interval.high > 0:
+                size = abs(gap) / whole.spread.std_error
+                yield _Conflict(size, partition, arm, average.before_cost().value)
