@@ -26,7 +26,6 @@ class CompiledSet:
     others: Any
     b: Array
     cones: Any
-    solver: Any
 
     @classmethod
     def of(cls, variable: cp.Variable, constraints: Sequence[cp.Constraint]) -> CompiledSet:
@@ -35,12 +34,10 @@ class CompiledSet:
 
         # This objective only marks where each entry of the variable ends up.
         marked = cp.Minimize(np.arange(1, variable.size + 1) @ variable)
-        data, chain, _ = cp.Problem(marked, list(constraints)).get_problem_data("CLARABEL")
+        data, _, _ = cp.Problem(marked, list(constraints)).get_problem_data("CLARABEL")
         order, matrix = np.argsort(data["c"], kind="stable"), sparse.csc_array(data["A"])
         others, ours = order[: -variable.size], order[-variable.size :]
-        return cls(
-            matrix[:, ours].toarray(), matrix[:, others], data["b"], data["dims"], chain.solver
-        )
+        return cls(matrix[:, ours].toarray(), matrix[:, others], data["b"], data["dims"])
 
     def over(self, transform: Array) -> QuadraticPrograms:
         """Prepare programs in ``z``, where the point is ``transform @ z``."""
@@ -48,25 +45,30 @@ class CompiledSet:
         return QuadraticPrograms(self, matrix, transform.shape[1])
 
 
-@dataclass(frozen=True)
 class QuadraticPrograms:
-    """Quadratic programs in ``size`` unknowns over one compiled set."""
+    """Quadratic programs in ``size`` unknowns over one compiled set.
 
-    within: CompiledSet
-    matrix: Any
-    size: int
+    They go straight to Clarabel, since restating each in CVXPY would take longer than solving it.
+    """
+
+    def __init__(self, within: CompiledSet, matrix: Any, size: int):
+        import clarabel
+        from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+        settings, total = clarabel.DefaultSettings(), matrix.shape[1]
+        settings.verbose = False
+        for name, value in _SETTINGS.items():
+            setattr(settings, name, value)
+        self._solver, self._size = clarabel.DefaultSolver, size
+        self._rest = matrix, within.b, dims_to_solver_cones(within.cones), settings
+        self._upper = np.tril_indices(size)[::-1]  # Column by column.
+        self._hessian = sparse.csc_array(
+            (np.ones(len(self._upper[0])), self._upper), (total, total)
+        )
+        self._linear = np.zeros(total)
 
     def minimize(self, hessian: Array, linear: Array) -> Array | None:
         """Minimize ``linear @ z + z @ hessian @ z / 2``; ``None`` if the solver finds no answer."""
-        size, total = self.size, self.matrix.shape[1]
-        starts = size * np.minimum(np.arange(total + 1), size)
-        padded = (hessian.ravel(), np.tile(np.arange(size), size), starts)
-        data = {
-            "P": sparse.csc_array(padded, shape=(total, total)),
-            "c": np.r_[linear, np.zeros(total - size)],
-            "A": self.matrix,
-            "b": self.within.b,
-            "dims": self.within.cones,
-        }
-        found = self.within.solver.solve_via_data(data, False, False, dict(_SETTINGS))
-        return np.array(found.x[:size]) if str(found.status).endswith("Solved") else None
+        self._hessian.data[:], self._linear[: self._size] = hessian.T[self._upper], linear
+        found = self._solver(self._hessian, self._linear, *self._rest).solve()
+        return np.array(found.x[: self._size]) if str(found.status).endswith("Solved") else None

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import combinations_with_replacement
+from functools import cached_property, reduce
+from itertools import accumulate, combinations_with_replacement
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
@@ -75,8 +75,8 @@ class ArmsProblem(Problem):
         """Return each row's smooth maximum and its gradient, which is a share per arm."""
         z = self.per_arm(self._ramp.zeta1 * theta).T @ self.features.T + side / 2 * self.regret.T
         # The least t is the largest of the candidates that k arms above it would give.
-        ranked = np.cumsum(-np.sort(-z, axis=0), axis=0) - 0.5
-        t = np.max(ranked / np.arange(1, len(z) + 1)[:, None], axis=0)
+        sums = accumulate(_descending(z))
+        t = reduce(np.maximum, ((total - 0.5) / k for k, total in enumerate(sums, 1)))
         above = np.maximum(z - t, 0)
         return t + np.sum(above**2, axis=0), 2 * above
 
@@ -155,3 +155,15 @@ class ArmsProblem(Problem):
         return MultiArmRule(
             self.encoding, self.arms, np.r_[0, intercept], np.c_[0 * self.scale, slopes]
         )
+
+
+def _descending(table: Array) -> list[Array]:
+    """Sort within each column. For a few long rows, exchanging whole rows beats NumPy's sort."""
+    rows = list(table)
+    for last in range(1, len(rows)):
+        for k in range(last, 0, -1):
+            rows[k - 1], rows[k] = (
+                np.maximum(rows[k - 1], rows[k]),
+                np.minimum(rows[k - 1], rows[k]),
+            )
+    return rows

@@ -64,14 +64,21 @@ def least_price(scores: Array, budget: Budget, *, spend: bool = False) -> float:
     steps = np.diff(np.unique(budget.prices))
     reach = (np.ptp(scores) or 1.0) * 2 / steps.min(initial=np.inf)
 
-    def fits(charge: float) -> bool:
-        return budget.allows(np.argmax(scores - charge * budget.prices, axis=1))
+    def chosen(charge: float, rows: Array | slice = slice(None)) -> Array:
+        return np.argmax(scores[rows] - charge * budget.prices, axis=1)
 
     low, high = -reach * spend, reach
-    if fits(low):
+    if budget.allows(dear := chosen(low)):
         return 0.0
+    cheap = chosen(high)
     for _ in range(36):
-        low, high = (low, middle) if fits(middle := (low + high) / 2) else (middle, high)
+        # A row that has one arm at both ends has it all the way between.
+        arms, rows = cheap.copy(), np.flatnonzero(dear != cheap)
+        arms[rows] = chosen(middle := (low + high) / 2, rows)
+        if budget.allows(arms):
+            high, cheap = middle, arms
+        else:
+            low, dear = middle, arms
     return high + 1e-9 * reach  # The gap keeps a tie on its side in the user's units.
 
 
