@@ -63,26 +63,22 @@ class Benefit:
         return self._whole[0]
 
     @cached_property
-    def partitions(self) -> list[Partition]:
-        """Each covariate's groups."""
-        return list(by_covariate(self._study, self.scorer.averaged_over, self.protocol))
-
-    @cached_property
     def subgroups(self) -> SubgroupTables:
         """The effect in each subgroup, and the tests of interaction."""
         scorer = replace(self.scorer)  # What it caches need not be kept.
+        partitions = list(by_covariate(self._study, scorer.averaged_over, self.protocol))
         with single_threaded(), recording(mute=True):
-            return subgroup_tables(scorer, [*self.partitions, self._by_risk()])
+            risk = self._by_risk()
+            if any(each.covariate == RISK for each in partitions):  # The user's column keeps it.
+                risk = risk._replace(covariate=f"predicted {RISK}", specified=False)
+            return subgroup_tables(scorer, [*partitions, risk])
 
     def _by_risk(self) -> Partition:
         model, trial = self._whole
         people, target = self.scorer.averaged_over, trial
         if self.scorer.predicted is not None:
             target = model.surface.features.risk_score(people.covariates.design())
-        found = by_risk(-trial, -target, people.weight, self.protocol)  # A low score is risky.
-        if any(each.covariate == RISK for each in self.partitions):  # The user's column keeps it.
-            return found._replace(covariate=f"predicted {RISK}", specified=False)
-        return found
+        return by_risk(-trial, -target, people.weight, self.protocol)  # A low score is a high risk.
 
     @cached_property
     def ranking(self) -> pd.DataFrame:

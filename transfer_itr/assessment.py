@@ -11,9 +11,11 @@ import pandas as pd
 
 from balancing.protocol import Weights
 from balancing.weighting import BaseWeighting
+from evaluation.adjustment import check_adjustment
 from evaluation.benefit import Benefit
 from evaluation.budgets import BudgetCurve
 from evaluation.decision import Decision, decide
+from evaluation.grouping import by_covariate
 from evaluation.intervals import LEVEL
 from evaluation.observed import average_effects, trial_result
 from evaluation.ratios import ratios_of
@@ -22,7 +24,6 @@ from evaluation.rules import common_propensity, scoring_weights
 from evaluation.scoring import Scorer
 from evaluation.spending import Spending, spending_of
 from evaluation.transfer import TippingPoint, TransferCheck, check_with, tipping_point
-from evaluation.unbalanced import warn_of_unbalanced_groups
 from evaluation.value import ValueEstimate, conclude
 from evaluation.verdict import Verdict, Wording
 from itr_core.data.study import Study
@@ -76,11 +77,8 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         if (estimate := decision.chosen.estimate) is not None:
             value = conclude(scorer, estimate, {}, LEVEL, method, heard, False, decision.contenders)
         tipping = _tipping(decision, scorer, scale)
-        unproven = [decision.chosen, *decision.ranked] if decision.kind == "promising" else []
-        policies = [each.policy for each in unproven]
-        benefit = Benefit(replace(scorer), request.protocol, request.random_state, policies)
-        if study.target is not None and not study.own_target:
-            warn_of_unbalanced_groups(scorer, benefit.partitions, scale)
+        groups = by_covariate(study, scorer.averaged_over, request.protocol)
+        doubt = check_adjustment(scorer, groups, observed, scale)
         if study.target_outcome is not None:
             check = optional("check of the transfer", lambda: check_with(scorer))
     spending = None
@@ -90,8 +88,10 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
     verdict = Wording(decision, scorer.arms, spending, scale, risk).verdict()
     rule = cast(BaseRule, decision.chosen.rule).inherit(fitted.rule_).checked_on(study.everyone())
     rule.verdict = verdict.headline
+    unproven = [decision.chosen, *decision.ranked] if decision.kind == "promising" else []
+    policies = [each.policy for each in unproven]
     return Finding(
-        verdict.adding(*limits(study, value, check)),
+        verdict.adding(*limits(study, value, check), doubt),
         rule,
         value,
         _comparisons(decision),
@@ -99,7 +99,7 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         pd.concat({"trial": observed, "target": average_effects(scorer)}),
         pd.concat({"trial": ratios, "target": ratios_of(scorer)}),
         scorer.weights.diagnosed,
-        benefit,
+        Benefit(replace(scorer), request.protocol, request.random_state, policies),
         curve,
         check,
         tipping,

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from balancing.choice import relaxed_if_cheap
 from balancing.entropy import EntropyBalancing
 from balancing.protocol import Weighting
+from evaluation.adjustment import check_adjustment
 from evaluation.grouping import by_covariate
 from evaluation.intervals import LEVEL
 from evaluation.observed import average_effects, trial_result
@@ -19,14 +20,21 @@ from evaluation.policy import Policy, on_target
 from evaluation.ratios import ratios_of
 from evaluation.rivals import Rival, comparisons, simple_policies, within_budget
 from evaluation.scoring import Scorer
-from evaluation.unbalanced import warn_of_unbalanced_groups
 from evaluation.validation import Comparison, validation_verdict
 from evaluation.value import conclude
 from itr_core.checks import Array
 from itr_core.data.goal import Cost
 from itr_core.data.study import Study
 from itr_core.display import Summary, decimal
-from itr_core.errors import InputWarning, OptionError, listing, messages, recording, warn
+from itr_core.errors import (
+    InputWarning,
+    MalformedConstraintError,
+    OptionError,
+    listing,
+    messages,
+    recording,
+    warn,
+)
 from learners.adaptive import AdaptiveLearner
 from learners.finding import is_constrained
 from learners.rules.base import BaseRule
@@ -126,7 +134,7 @@ def validate(
         The arms for those who meet a condition and for the rest; by default the treatment and the
         control.
     lower_is_better : bool, optional
-        By default as the study says, or else as the rule was learned. Give it where this trial
+        By default true if the study or the rule says so. Give it where this trial
         codes the outcome the other way, as survival in place of death.
     cost : float or mapping, optional
         As in `TransferLearner`; by default, what the rule was learned with.
@@ -166,14 +174,13 @@ def validate(
         effects, ratios = average_effects(scorer), ratios_of(scorer)
         scale, shares = scale_of(study, observed.effects), scorer.mean_of(policy)
         spending = _spending(learner, shares, study)
-        if study.target is not None and not study.own_target:
-            groups = list(by_covariate(study, scorer.averaged_over, {}))
-            warn_of_unbalanced_groups(scorer, groups, scale)
+        groups = by_covariate(study, scorer.averaged_over, {})
+        doubt = check_adjustment(scorer, groups, observed.effects, scale)
     objection = "Undeclared clusters could make any gain seem real." * study.seems_clustered
     if seen:
         objection = "The rule seems to have been learned from these rows, which cannot confirm it."
     verdict = validation_verdict(compared, estimate, twin, objection, scale)
-    notes = spending, direction, matched_arms(fixed, study), for_whom
+    notes = spending, direction, matched_arms(fixed, study), for_whom, doubt
     return Validation(
         verdict=verdict.adding(*notes, *limits(study, value, None)),
         rule=fixed,
@@ -213,8 +220,20 @@ def _rivals(learner: Any, policy: Policy, scorer: Scorer) -> list[Rival]:
                 f"The constraints are written for covariates that include {listing(lacking)}. Add "
                 "those to the study, so that the rule's rivals can keep to them."
             )
+        if arms_in(learner.rule_, study)[0]:
+            raise OptionError(
+                f"The constraints are written against the arm {learner.rule_.arms[0]!r}. Name that "
+                "as the study's control=."
+            )
         source = clone(learner).set_params(rule_covariates=columns)
-    simple = simple_policies(scorer, source.allowed(study).simple_rules, form_for(study))
+    try:
+        rules = source.allowed(study).simple_rules
+    except MalformedConstraintError as error:
+        raise OptionError(
+            "The constraints name a level or a term that this trial lacks, so the rule's rivals "
+            "cannot keep to them. If they bar no one here, pass the rule alone."
+        ) from error
+    simple = simple_policies(scorer, rules, form_for(study))
     spent = float(scorer.mean_of(policy) @ study.prices)
     return within_budget(simple, spent if study.goal.budgeted else None)
 

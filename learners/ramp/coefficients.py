@@ -29,7 +29,8 @@ class Coefficients(Mapping[Any, Any]):
                 "A column is named 'intercept'. Rename it to use constraints."
             )
         self._each = {"intercept": intercept, **{n: slopes[j] for j, n in enumerate(features)}}
-        self._groups, self._arms = {}, arms
+        self._groups, self._arms, self._read = {}, arms, set[str]()
+        self._indicators = [column.name for column in encoding.columns if column.flags]
         for column in encoding.columns:
             at = [features.index(name) for name in column.features]
             self._groups[column.name] = slopes[at[0]] if len(at) == 1 else slopes[at]
@@ -50,7 +51,20 @@ class Coefficients(Mapping[Any, Any]):
                 f"A constraint names {name!r}, which is not a column of the rule. "
                 f"{suggestion(name, known)}"
             )
+        self._read.add(name)
         return known[name]
+
+    def loopholes(self) -> Labelled:
+        """Return a hold at 0 on each indicator of gaps that a limit on the intercept has left out.
+
+        The user did not add it, and its points would move the intercept for those with a gap.
+        """
+        unread = [name for name in self._indicators if name not in self._read]
+        return [
+            (f"The hold on {name!r}, which no constraint names", self._each[name] == 0)
+            for name in unread
+            if "intercept" in self._read
+        ]
 
     def __contains__(self, name: object) -> bool:
         return name in self._each or name in self._groups
@@ -82,7 +96,7 @@ def constraints_on(
                 f"A constraint cannot look up {error}, which is a step that steps=True has added "
                 "to coef. Name the covariates that it means, or leave steps unset."
             ) from error
-    return built
+    return built + coef.loopholes()
 
 
 def _readings(encoding: Encoding, intercept: Any, slopes: Any) -> Iterator[tuple[Any, Any]]:

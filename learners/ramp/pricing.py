@@ -19,6 +19,8 @@ _PRICES = (1.0, 0.0, 0.5, 2.0)
 # A constraint may stop the intercepts from moving one way. A rule that was priced for another
 # budget, these times as large, then comes to the true one from the other side.
 _OTHER_BUDGETS = (1.25, 2.0, 0.7)
+# A rule that spends less of the budget than this was priced for people whom it cannot single out.
+_ENOUGH = 0.8
 
 
 def priced_rule(
@@ -40,7 +42,10 @@ def priced_rule(
     )
     basis = plain.basis if isinstance(plain, ArmsProblem) else np.array([[-0.5, 0.5]])
     feasible, found = checks_of(plain) if plain.constraints else None, []
-    for price in _prices(rewards, budget, ours, theirs):
+    implied = _implied_price(rewards, budget, ours, theirs)
+    prices, cheaper = list(_prices(rewards, budget, implied)), [implied, implied / 2]
+    while prices:
+        price = prices.pop(0)
         charged = rewards.values - price * weight * budget.prices
         flat = np.ptp(charged, axis=1).sum() <= 1e-9 * np.ptp(rewards.values, axis=1).sum()
         problem, run = solve(plain if flat else pose(replace(rewards, values=charged)))
@@ -58,16 +63,23 @@ def priced_rule(
         if blocked and (rewards.modelled or not found) and (less := cut_back(run)):
             found.append((plain.risk(less.theta), problem, less))
         if rewards.modelled and not blocked:
-            break
+            least = budget.prices.min()
+            short = budget.spent(scores.argmax(axis=1)) - least < _ENOUGH * (budget.share - least)
+            prices = [each for each in cheaper if each < price][:1] if short else []
     return min(found, key=lambda each: each[0])[1:] if found else None
 
 
-def _prices(rewards: Rewards, budget: Budget, ours: Array, theirs: Array) -> Iterator[float]:
-    """Return the prices to try; ``ours`` and ``theirs`` are the rewards' and the budget's rows."""
+def _implied_price(rewards: Rewards, budget: Budget, ours: Array, theirs: Array) -> float:
+    """Return a regression's price; ``ours`` and ``theirs`` are the rewards' and budget's rows."""
+    slopes = np.linalg.lstsq(ours.T @ (ours * rewards.weight[:, None]), ours.T @ rewards.values)[0]
+    return least_price(theirs @ slopes, budget)
+
+
+def _prices(rewards: Rewards, budget: Budget, implied: float) -> Iterator[float]:
+    """Return the prices to try."""
     if rewards.modelled:
         least, own = budget.prices.min(), replace(budget, weight=rewards.weight)
         shares = [least + times * (budget.share - least) for times in (1, *_OTHER_BUDGETS)]
         yield from (least_price(rewards.per_person, replace(own, share=share)) for share in shares)
         return
-    slopes = np.linalg.lstsq(ours.T @ (ours * rewards.weight[:, None]), ours.T @ rewards.values)[0]
-    yield from dict.fromkeys(least_price(theirs @ slopes, budget) * np.array(_PRICES))
+    yield from dict.fromkeys(implied * np.array(_PRICES))

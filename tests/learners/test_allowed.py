@@ -183,3 +183,14 @@ def test_a_refit_on_all_the_rows_is_the_users_own_fit(options):
     assert own.classifier_.solver_ == "CLARABEL" != again.classifier_.solver_
     np.testing.assert_allclose(again.effect_, own.effect_)
     assert np.mean(again.predict(target) == own.predict(target)) > 0.995
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize("learner", [itr.AdaptiveLearner, itr.TransferLearner])
+def test_a_filled_gap_is_no_way_round_a_bar(learner):
+    X, arm = people(), np.arange(600) % 2
+    X.loc[::7, "age"] = np.nan
+    study = itr.Study(X, arm, np.random.default_rng(1).normal(arm), missing="fill")
+    finder = itr.RampClassifier(solver="fast", constraints=bar("pregnant"))
+    treated = learner(classifier=finder).fit(study).predict(X)
+    assert not treated[X["pregnant"] == 1].any() and treated[X["pregnant"] == 0].mean() > 0.9

@@ -178,3 +178,15 @@ def test_cvxpy_runs_to_convergence_from_the_warm_start(monkeypatch):
     found = itr.RampClassifier(0.05).fit_rewards(X, rewards)
     assert found.solver_ == "CLARABEL" and found.n_iter_ > 3
     assert found.objective_ == pytest.approx(expected.objective_, abs=1e-4)
+
+
+def test_a_budget_is_not_priced_for_a_group_that_no_line_can_single_out():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.uniform(40, 90, 1200), "bmi": rng.uniform(18, 40, 1200)})
+    band, heavy = np.where(X["age"].between(52, 78), 1.5, -1), np.where(X["bmi"] > 33, 2.2, -0.7)
+    effects, arm, rows = np.c_[0 * band, band, heavy], np.arange(1200) % 3, np.arange(1200)
+    study = itr.Study(X, arm, rng.normal(effects[rows, arm]))
+    finder = itr.RampClassifier(solver="fast")
+    learner = itr.AdaptiveLearner(classifier=finder, budget=0.08, cost={1: 0.2, 2: 0.4}).fit(study)
+    by_hand = 0.2 * 2.2  # The dear arm for the heaviest fifth.
+    assert effects[rows, learner.predict(X)].mean() > 0.85 * by_hand

@@ -257,3 +257,21 @@ def test_a_learners_known_propensity_is_not_lost():
     np.testing.assert_allclose([line.get_ydata()[-1] for line in curves], by_hand)
     with pytest.raises(itr.OptionError, match="probability of treatment per row"):
         itr.validate(found, study)
+
+
+def test_constraints_are_not_read_against_another_control():
+    table = rows(0).assign(arm=np.resize(["placebo", "drug", "other"], 1200))
+    finder = itr.RampClassifier(solver="fast", constraints=lambda c: [c["income"] == 0])
+    learner = itr.AdaptiveLearner(classifier=finder).fit(study_of(table))
+    with pytest.raises(itr.OptionError, match="written against the arm 'placebo'"):
+        itr.validate(learner, study_of(table, control="drug"))
+
+
+def test_a_covariate_that_costs_the_pairs_their_precision_is_warned_of():
+    rng, cluster = np.random.default_rng(45), np.arange(720) // 30
+    X = pd.DataFrame({"age": rng.normal(size=720), "size": rng.normal(size=24)[cluster]})
+    y = rng.normal(0.5 * (cluster % 2) + 2 * rng.normal(size=12)[cluster // 2])
+    design = {"cluster": cluster, "strata": cluster // 2}
+    with pytest.warns(itr.EffectiveSizeWarning, match="much less precise"):
+        itr.validate(1, itr.Study(X, cluster % 2, y, **design))
+    assert not itr.validate(1, itr.Study(X[["age"]], cluster % 2, y, **design)).warnings

@@ -1,13 +1,14 @@
-"""A check of the average effect against its own subgroups, which the weights do not balance."""
+"""Checks of the adjusted average effect: against its own subgroups, and the trial's plain one."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import reduce
 from operator import add
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from evaluation.estimate import Estimate
 from evaluation.grouping import Partition
@@ -15,8 +16,9 @@ from evaluation.intervals import LEVEL, t_interval
 from evaluation.scoring import Scorer
 from itr_core.checks import Array
 from itr_core.display import Scale
-from itr_core.errors import OverlapWarning, warn
+from itr_core.errors import EffectiveSizeWarning, OverlapWarning, warn
 
+_WIDER = 1.5  # Times the plain standard error. Adjusting should only narrow it.
 _ALIKE = 0.01  # Shares that differ by no more cannot move an average by much.
 
 
@@ -29,27 +31,55 @@ class _Conflict(NamedTuple):
     average: float
 
 
-def warn_of_unbalanced_groups(
-    scorer: Scorer, partitions: Sequence[Partition], scale: Scale
-) -> None:
+def check_adjustment(
+    scorer: Scorer, partitions: Iterable[Partition], observed: pd.DataFrame, scale: Scale
+) -> str:
+    """Warn of an adjustment that has gone wrong, and return any sentence for the verdict.
+
+    ``observed`` holds the trial's own effects, without covariates.
+    """
+    if scorer.study.own_target:
+        _warn_if_wider(scorer, observed)
+    elif scorer.predicted is not None and _warn_of_unbalanced_groups(scorer, partitions, scale):
+        return "The subgroups contradict the average effect, so these figures may be biased."
+    return ""
+
+
+def _warn_if_wider(scorer: Scorer, observed: pd.DataFrame) -> None:
+    """Spot an outcome model, which knows no pairs, fitting them by a cluster's covariate."""
+    control, *others = scorer.arms
+    errors = np.array([(other - control).spread.std_error for other in others])
+    if (errors > _WIDER * observed["std_error"].to_numpy()).all() and observed["std_error"].all():
+        warn(
+            "Adjusting for the covariates has made the effect much less precise than the trial's "
+            "own, and the verdict rests on the adjusted one. Leave out any covariate that whole "
+            "clusters share, or that the matching has already allowed for.",
+            EffectiveSizeWarning,
+        )
+
+
+def _warn_of_unbalanced_groups(
+    scorer: Scorer, partitions: Iterable[Partition], scale: Scale
+) -> bool:
     """Warn if a covariate's groups average to another effect than the whole target's.
 
     The weights match moments, so a group may still have the wrong share. That biases the average
     only where the outcome model misses the group's effect too, which is what this finds.
     """
     if (worst := max(_conflicts(scorer, partitions), key=lambda c: c.size, default=None)) is None:
-        return
+        return False
     name, shares = worst.partition.covariate, _shares(scorer, worst.partition)
     ours, theirs = shares[:, group := int(np.argmax(np.abs(shares[0] - shares[1])))]
     warn(
         f"The target's effects and values may be biased. Those with {name} "
-        f"{worst.partition.labels[group]} are {theirs:.0%} of the target but {ours:.0%} of the "
+        f"{worst.partition.labels[group]} are {theirs:.1%} of the target but {ours:.1%} of the "
         f"weighted trial, and the outcome model does not make up for it: averaged over the groups "
         f"of {name}, the effect of {scorer.study.arm_names[worst.arm]} is "
-        f"{scale.gain(worst.average)}. Add a yes/no covariate for that group, so that "
-        "the weights balance it.",
+        f"{scale.gain(worst.average)}. A yes/no covariate for that group would have the weights "
+        "balance it. Where the samples differ much in shape, it may take several.",
         OverlapWarning,
     )
+    return True
 
 
 def _shares(scorer: Scorer, partition: Partition) -> Array:
@@ -59,7 +89,7 @@ def _shares(scorer: Scorer, partition: Partition) -> Array:
     return np.array([ours, np.bincount(partition.target, scorer.averaged_over.weight, count)])
 
 
-def _conflicts(scorer: Scorer, partitions: Sequence[Partition]) -> Iterator[_Conflict]:
+def _conflicts(scorer: Scorer, partitions: Iterable[Partition]) -> Iterator[_Conflict]:
     """Yield the gaps that exceed the effect's standard error, and that chance cannot explain."""
     uneven = [each for each in partitions if np.ptp(_shares(scorer, each), axis=0).max() > _ALIKE]
     arms = range(1, len(scorer.study.arms))
