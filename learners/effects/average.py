@@ -193,9 +193,9 @@ class EffectAverage:
             # So it has at least the variance that the correlation within all clusters implies.
             within, shared = baseline.components(slope * varying)
             exposure = self._between_clusters(rows, terms, baseline.information)[0]
-            least = within * evidence.information.diagonal() + shared * exposure
-            clustered = _ratio(np.maximum(between, least), evidence.information.diagonal(), width)
-            dispersion = np.maximum(dispersion, clustered)
+            own = evidence.information.diagonal()
+            for each in between, within * own + shared * exposure:
+                dispersion = np.maximum(dispersion, _ratio(each, own, width))
             self.std_error *= np.sqrt(inflation)
         of_arms = (weight * rest) ** 2 @ codes**2, baseline.information @ codes**2
         self._arms_dispersion = inflation * max(_ratio(*of_arms, width)[0], overall)

@@ -114,7 +114,8 @@ def test_a_bar_written_with_a_helper_variable_holds():
 
 @pytest.mark.parametrize("kind", [itr.AdaptiveLearner, itr.TransferLearner])
 def test_forced_treatment_leaves_the_rest_of_a_budget_to_others(kind):
-    fitted = learner(always_in_renal_failure, kind, budget=0.5).fit(trial())
+    limited = learner(always_in_renal_failure, kind, budget=0.5)
+    fitted = limited.set_params(classifier__solver="fast").fit(trial())
     assert fitted.predict(people().query("renal == 1")).all()
     assert people()["renal"].mean() + 0.1 < fitted.treated_share_ <= 0.5
 

@@ -73,7 +73,7 @@ def test_cv_compares_every_method_and_reports(tables):
     assert "the best of 5" in printed
     assert re.search(r"Held-out value .*95% interval", printed)
     page = Path("out/report.html").read_text(encoding="utf-8")
-    assert page.count('<img src="data:image/svg+xml') == 7
+    assert page.count('<img src="data:image/svg+xml') == 9
     assert not re.search(r"https?:|<script|<link", page)
     assert "--population-size 100000.0 --splits 2 --resamples 3 --seed 0" in page
 
@@ -169,7 +169,7 @@ def test_mistakes_get_a_short_message(tables, more, message):
 
 def test_inputs_and_earlier_results_are_safe(tables, monkeypatch):
     fit()
-    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    before = {path: path.read_bytes() for path in Path("out").rglob("*.*")}
     assert "is an input" in fit(files="out/weights.csv target.csv", code=1)
     Path("link.csv").symlink_to("target.csv")
     assert "is an input" in run("predict out/rule.json target.csv --out link.csv", 1)
@@ -182,7 +182,7 @@ def test_inputs_and_earlier_results_are_safe(tables, monkeypatch):
 
     monkeypatch.setattr("os.fsync", fail_on_the_last)
     assert "No space left" in fit(f"{QUICK} --lower-is-better", code=1)
-    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+    assert {path: path.read_bytes() for path in Path("out").rglob("*.*")} == before
 
 
 @pytest.fixture
