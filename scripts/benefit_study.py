@@ -137,10 +137,10 @@ def with_total(table: pd.DataFrame) -> pd.DataFrame:
 
 
 PARTS = {
-    "persons": Part(persons, 30),
-    "subgroups": Part(subgroups, 300),
-    "validation": Part(validation, 500),
-    "confirmation": Part(confirmation, 60, with_total),
+    "persons": Part(persons, 12),
+    "subgroups": Part(subgroups, 100),
+    "validation": Part(validation, 200),
+    "confirmation": Part(confirmation, 50, with_total),
     "overlap": Part(overlap, 500),
 }
 
