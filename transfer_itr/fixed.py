@@ -100,7 +100,7 @@ def _printable(rule: BaseRule, study: Study) -> BaseRule:
     samples = [
         People(rule.needed.read(table_for(sample), role, rule.layout), weight)
         for (sample, weight), role in zip(
-            study.everyone(), ["the trial", "the target"], strict=False
+            study.everyone(), ["the new trial", "the target"], strict=False
         )
     ]
     return copy(rule).checked_on(samples)

@@ -47,7 +47,7 @@ Control = Annotated[
 LowerIsBetter = Annotated[bool, switch(OUTCOME, "--lower-is-better", "A lower outcome is better.")]
 HigherIsBetter = Annotated[
     bool,
-    switch(OUTCOME, "--higher-is-better", "A higher one is, whatever the rule says."),
+    switch(OUTCOME, "--higher-is-better", "A higher outcome is better, whatever the rule says."),
 ]
 OutcomeLabel = Annotated[Text, flag(OUTCOME, "The outcome's label that counts as 1.", "LABELS")]
 Event = Annotated[Text, flag(OUTCOME, "Whether the time ended in the event.", "COLUMN")]
