@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import json
-from os import PathLike
+import math
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,14 @@ from itr_core.checks import Array, check_number
 from learners.effects.features import Features, Surface
 from learners.effects.products import Products
 from learners.effects.shapes import Shapes
+from learners.rules.document import Format
 from learners.rules.entries import take_field
 from learners.scores.kernel import Curves, Kernel
 from learners.scores.ridge import Slopes
 
 FORMAT = "transfer-itr effects"
 VERSION = 1
+FILE = Format(FORMAT, (VERSION,), "model of effects", "effects.json")
 _DIGITS = 7  # Of the covariance's root, which is most of the file.
 
 
@@ -64,7 +65,7 @@ def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> tuple[Surface
 
     def array(name: str, *shape: int) -> Array:
         values = take_field(entry, name, list)
-        numbers = all(type(each) in (int, float) for each in values)
+        numbers = all(type(each) in (int, float) and math.isfinite(each) for each in values)
         if not numbers or (-1 not in shape and len(values) != np.prod(shape)):
             raise ValueError(f"the field {name!r} does not hold the numbers that it should.")
         return np.array(values, dtype=float).reshape(shape)
@@ -113,24 +114,3 @@ def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> tuple[Surface
         raise ValueError(f"the link {link!r} is not known.")
     codes, units = array("arm_codes", n_arms, n_arms - 1), number("outcome_unit", 0)
     return Surface(features, codes, coef, number("outcome_center"), units, link == "logit"), root
-
-
-def read_document(path: str | PathLike[str]) -> dict[str, Any]:
-    """Read the file, if it is of this format and of a version that is known."""
-
-    def refuse(constant: str) -> None:
-        raise ValueError(f"it holds {constant}")
-
-    with open(path, "rb") as stream:
-        try:
-            document = json.load(stream, parse_constant=refuse)
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"{path} is not valid JSON ({error}).") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a model of effects. Give the effects.json that fit wrote.")
-    if (version := document.get("version")) != VERSION or isinstance(version, bool):
-        raise ValueError(
-            f"{path} has format version {version!r}, and this release reads up to version "
-            f"{VERSION}. Upgrade transfer-itr."
-        )
-    return document

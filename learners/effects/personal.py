@@ -23,7 +23,7 @@ from itr_core.files import write_atomically
 from itr_core.message import option
 from learners.effects.average import EffectAverage
 from learners.effects.features import Surface
-from learners.effects.file import FORMAT, VERSION, read_document, read_surface, surface_entry
+from learners.effects.file import FILE, FORMAT, VERSION, read_surface, surface_entry
 from learners.rules.entries import (
     arm_entry,
     column_entries,
@@ -200,7 +200,7 @@ def load_effects(path: str | PathLike[str]) -> EffectModel:
     EffectModel
         Its ``predict`` gives what ``predict_effect`` gave.
     """
-    document = read_document(path)
+    document = FILE.read(path)
     try:
         named, arms = take_field(document, "by_name", bool), take_field(document, "arms", list)
         columns = read_columns(take_field(document, "covariates", list), named, None)

@@ -16,6 +16,7 @@ from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Goal
 from itr_core.files import write_atomically
 from learners.rules.base import BaseRule
+from learners.rules.document import Format
 from learners.rules.entries import (
     arm_entry,
     column_entries,
@@ -34,6 +35,7 @@ FORMAT = "transfer-itr rule"
 VERSION = 2
 WITH_STEPS = 3
 MAX_BYTES = 5_000_000
+_FILE = Format(FORMAT, (1, VERSION, WITH_STEPS), "saved rule", "rule.json", MAX_BYTES)
 _FIELDS = "format version intercept covariates by_name array_columns goal training_digest"
 _LATER_FIELDS = "kind arms verdict tree region"
 
@@ -120,22 +122,7 @@ class SavableRule(BaseRule):
 
 def read_rule(path: str | PathLike[str], kinds: Sequence[type[SavableRule]]) -> SavableRule:
     """Load a rule of one of some kinds, or say what is wrong with the file."""
-    with open(path, "rb") as stream:
-        content = stream.read(MAX_BYTES + 1)
-    if len(content) > MAX_BYTES:
-        raise ValueError(f"{path} is over {MAX_BYTES:,} bytes, the limit for a saved rule.")
-    try:
-        document = json.loads(content, object_pairs_hook=_without_repeats)
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not a saved rule: it is not valid JSON ({error}).") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"{path} is not a saved rule. Give the rule.json that a fit wrote.")
-    version = document.get("version")
-    if version not in (1, VERSION, WITH_STEPS) or isinstance(version, bool):
-        raise ValueError(
-            f"{path} has format version {version!r}, and this release reads up to version "
-            f"{WITH_STEPS}. Upgrade transfer-itr."
-        )
+    document = _FILE.read(path)
     kind = document.get("kind", "linear")
     if not (matches := [each for each in kinds if each.kind == kind]):
         remedy = "Use load_rule." if len(kinds) == 1 else "Upgrade transfer-itr."
@@ -143,16 +130,10 @@ def read_rule(path: str | PathLike[str], kinds: Sequence[type[SavableRule]]) -> 
             f"{path} holds a rule of the kind {kind!r}, which is not read here. {remedy}"
         )
     try:
-        only_fields(document, _FIELDS if version == 1 else f"{_FIELDS} {_LATER_FIELDS}")
+        only_fields(document, _FIELDS if document["version"] == 1 else f"{_FIELDS} {_LATER_FIELDS}")
         return _parse(document, matches[0])
     except (ValueError, OverflowError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(fields := dict(pairs)) < len(pairs):
-        raise ValueError("a field appears twice")
-    return fields
 
 
 def _parse(document: dict[str, Any], kind: type[SavableRule]) -> SavableRule:

@@ -133,7 +133,8 @@ def test_the_first_format_still_opens():
         ({"format": "transfer-itr rule"}, "not a model of effects"),
         ({"coefficients": [1.0]}, "damaged: the field 'coefficients'"),
         ({"kernel_features": [7]}, "damaged: .*a feature that does not exist"),
-        ({"outcome_unit": float("nan")}, "not valid JSON"),
+        ({"outcome_unit": float("nan")}, "outcome_unit must be a finite"),
+        ({"arm_codes": [0.5, float("inf")]}, "'arm_codes' does not hold"),
     ],
 )
 def test_a_damaged_file_is_refused(tmp_path, change, message):
