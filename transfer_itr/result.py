@@ -262,11 +262,12 @@ class Words(SharedWords):
     def ranking(self) -> str:
         """Return the test of the ranking, and why it may say less than the verdict."""
         curve = cast(BudgetCurve, self._analysis.curve)
-        if self._analysis.verdict.kind != "personalize" or curve.p_value < 1 - LEVEL:
+        has_rule = self._analysis.verdict.kind in ("personalize", "promising")
+        if not has_rule or not curve.p_value >= 1 - LEVEL:
             return curve.text
         return curve.text + (
-            " That test pools other budgets and learns from fewer rows. The verdict rests on the "
-            "gain at this budget."
+            " That test has less power than the rule's gain at this budget: it pools other budgets,"
+            " learns from fewer rows, and scores only part of one split."
         )
 
     def doubts(self) -> dict[str, str]:

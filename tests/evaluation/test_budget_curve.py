@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -81,6 +83,15 @@ def test_a_budgeted_verdict_is_against_the_same_budget_at_random(effect, kinds):
     assert list(found.comparisons.index) == ["control for everyone", "treatment for a random 20%"]
     assert found.comparisons["value"].diff().iloc[1] == pytest.approx(0.2, abs=0.04)
     assert 0.2 in found.curve.table.index
+    # Beside a rule that is kept, a failed test of the ranking needs explaining.
+    for kind, p_value, explained in (
+        ("promising", 0.3, 1),
+        ("promising", 0.01, 0),
+        ("one arm", 0.3, 0),
+    ):
+        verdict, curve = replace(found.verdict, kind=kind), replace(found.curve, p_value=p_value)
+        words = " ".join(str(replace(found, verdict=verdict, curve=curve)).split())
+        assert ("has less power" in words) == explained
 
 
 @pytest.mark.parametrize("finder", [QUICK, itr.PolicyTree(bins=8)])
