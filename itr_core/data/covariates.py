@@ -78,7 +78,7 @@ class Encoding:
 
     def select(self, names: Iterable[Any], argument: str) -> Encoding:
         """Keep the columns that a user names or numbers, with their missingness indicators."""
-        known = {column.name: column for column in self.columns}
+        known = self._by_name
         names = [names] if isinstance(names, str) else list(names)
         wanted = [f"x{n}" if not self.named and not isinstance(n, str) else str(n) for n in names]
         if not wanted:
@@ -92,12 +92,23 @@ class Encoding:
         wanted += [column.name for column in self.columns if column.flags in wanted]
         return Encoding(tuple(known[name] for name in dict.fromkeys(wanted)), self.named)
 
+    @cached_property
+    def _by_name(self) -> dict[str, Column]:
+        return {column.name: column for column in self.columns}
+
+    def can_give(self, other: Encoding) -> bool:
+        """Tell whether each of another encoding's columns is one of these, or a step in one."""
+
+        def held(column: Column) -> bool:
+            return (own := self._by_name.get(column.name)) is column or own == column
+
+        known = all(held(c) or (c.step and held(c.step.source)) for c in other.columns)
+        return known and self.named == other.named
+
     def read(self, X: Table, role: str, layout: list[str] | None = None) -> Sample:
         """Encode a table. ``layout`` gives an array's columns, if they are more than these."""
         if isinstance(X, Sample):
-            held = set(X.encoding.columns)
-            known = all(c in held or (c.step and c.step.source in held) for c in self.columns)
-            if known and self.named == X.encoding.named:
+            if X.encoding.can_give(self):
                 return X.select(self)
             X = X.for_user()
         table: Any = X if X is None else in_memory(X, role)

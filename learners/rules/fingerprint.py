@@ -32,15 +32,13 @@ class Fingerprint:
         """Hash each row, in single precision so that a trip through a text file is no change."""
         keys = np.zeros(len(outcome), dtype=np.uint64)
         # A filled number differs from fold to fold, so it counts as 0.
-        columns = (
-            np.where(sample.gaps.get(column.name, False), 0, sample.values[column.name])
-            for column in sample.encoding.columns
-            if not column.step
-        )
-        for values in [outcome, *columns]:
-            with np.errstate(over="ignore"):
-                bits = (values.astype(np.float32) + np.float32(0)).view(np.uint32)
-            keys = pd.util.hash_array(keys + bits)
+        values, gaps = sample.values, sample.gaps
+        names = (column.name for column in sample.encoding.columns if not column.step)
+        columns = (np.where(gaps[n], 0, values[n]) if n in gaps else values[n] for n in names)
+        with np.errstate(over="ignore"):
+            for each in [outcome, *columns]:
+                bits = (each.astype(np.float32) + np.float32(0)).view(np.uint32)
+                keys = pd.util.hash_array(keys + bits)
         return cls(int(keys.sum()), keys)
 
     def to_text(self) -> str:

@@ -95,11 +95,9 @@ class LinearRule(ScoreRule):
 
     def parameters(self) -> Parameters:
         """Return what the rule's file holds of it."""
-        slopes = (
-            self.coef
-            if list(self.coef.index) == self.encoding.features
-            else self.coef[self.encoding.features]
-        )
+        features = self.encoding.features
+        in_order = self.coef.index.to_numpy().tolist() == features  # Far quicker than a lookup.
+        slopes = self.coef if in_order else self.coef[features]
         return Parameters(np.array(self.intercept), slopes.to_numpy())
 
     @classmethod

@@ -23,7 +23,8 @@ def coarse_ranges(sample: Sample) -> dict[str, tuple[float, float]]:
     ranges = {}
     for column in sample.encoding.columns:
         if column.levels is None and column.origin == column.name:
-            low, high = (float(f(sample.values[column.name])) for f in (np.min, np.max))
+            values = sample.values[column.name]
+            low, high = float(values.min()), float(values.max())
             power = math.floor(math.log10((high - low) / 4 or abs(low) / 10 or 1))
             ends = math.floor(round(low / 10**power, 6)), math.ceil(round(high / 10**power, 6))
             ranges[column.name] = float(f"{ends[0]}e{power}"), float(f"{ends[1]}e{power}")

@@ -65,13 +65,13 @@ def fit_ridge(features: Array, y: Array, weight: Array, group: Array, logistic: 
             gram = weighted_gram(features, weight * mean * (1 - mean))
             cross = (weight * (y - mean)) @ features + gram @ coef
         root = np.sqrt(variance)
-        factor = cholesky(gram * np.outer(root, root) / noise + np.eye(len(root)), lower=True)
-        inverse = dtrtri(factor, lower=1)[0] * root
+        inverse = _inverse_factor(gram, root / np.sqrt(noise))
+        inverse *= root
         step = inverse.T @ (inverse @ cross) / noise - coef
         coef = coef + (backtrack(loss, coef, step) if logistic else step)
         if step @ gram @ step <= _SETTLED**2 * noise * len(coef):
             break
-        determined = 1 - np.sum(inverse**2, axis=0) / variance
+        determined = 1 - np.einsum("ij,ij->j", inverse, inverse) / variance
         spread = np.bincount(member, coef[shrunk] ** 2) / (
             np.bincount(member, determined[shrunk]) + 1e-9
         )
@@ -80,6 +80,15 @@ def fit_ridge(features: Array, y: Array, weight: Array, group: Array, logistic: 
             error = weight @ y**2 - 2 * coef @ cross + coef @ gram @ coef
             noise = max(error / max(weight.sum() - determined.sum(), 1), 1e-8)
     return Ridge(coef, inverse.T @ inverse, root**2, noise, logistic)
+
+
+def _inverse_factor(gram: Array, scale: Array) -> Array:
+    """Invert the lower Cholesky factor of ``1 + scale * gram * scale``, with one copy of it."""
+    inner = gram * scale
+    inner *= scale[:, None]
+    inner.flat[:: len(inner) + 1] += 1
+    # It is symmetric, and its transpose is in the order in which LAPACK works in place.
+    return dtrtri(cholesky(inner.T, lower=True, overwrite_a=True), lower=1, overwrite_c=1)[0]
 
 
 def counted(weight: Array) -> Array:
