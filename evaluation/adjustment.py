@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from balancing.weighting import UniformWeights
 from evaluation.estimate import Estimate
 from evaluation.grouping import Partition
 from evaluation.intervals import LEVEL, t_interval
 from evaluation.scoring import Scorer
 from itr_core.checks import Array
 from itr_core.display import Scale
-from itr_core.errors import EffectiveSizeWarning, OverlapWarning, warn
+from itr_core.errors import EffectiveSizeWarning, OverlapWarning, recording, warn
 
 _WIDER = 1.5  # Times the plain standard error. Adjusting should only narrow it.
 _ALIKE = 0.01  # Shares that differ by no more cannot move an average by much.
@@ -38,9 +39,15 @@ def check_adjustment(
 
     ``observed`` holds the trial's own effects, without covariates.
     """
-    if scorer.study.own_target:
+    study = scorer.study
+    if study.own_target:
         _warn_if_wider(scorer, observed)
-    elif scorer.predicted is not None and _warn_of_unbalanced_groups(scorer, partitions, scale):
+        return ""
+    if study.design.strata is not None or study.design.cluster is not None:
+        with recording(mute=True):  # Leave out the weights, which widen an interval by right.
+            unweighted = Scorer.fit(study, UniformWeights(), scorer.nuisance, "paper")
+        _warn_if_wider(unweighted, observed)
+    if scorer.predicted is not None and _warn_of_unbalanced_groups(scorer, partitions, scale):
         return "The subgroups contradict the average effect, so these figures may be biased."
     return ""
 

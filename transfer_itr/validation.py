@@ -23,6 +23,8 @@ from evaluation.scoring import Scorer
 from evaluation.validation import Comparison, validation_verdict
 from evaluation.value import conclude
 from itr_core.checks import Array
+from itr_core.data.columns import MISSING_LEVEL
+from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
 from itr_core.data.study import Study
 from itr_core.display import Summary, decimal
@@ -220,6 +222,7 @@ def _rivals(learner: Any, policy: Policy, scorer: Scorer) -> list[Rival]:
                 f"The constraints are written for covariates that include {listing(lacking)}. Add "
                 "those to the study, so that the rule's rivals can keep to them."
             )
+        _check_levels(learner.rule_.encoding, study.trial.encoding)
         if arms_in(learner.rule_, study)[0]:
             raise OptionError(
                 f"The constraints are written against the arm {learner.rule_.arms[0]!r}. Name that "
@@ -236,6 +239,20 @@ def _rivals(learner: Any, policy: Policy, scorer: Scorer) -> list[Rival]:
     simple = simple_policies(scorer, rules, form_for(study))
     spent = float(scorer.mean_of(policy) @ study.prices)
     return within_budget(simple, spent if study.goal.budgeted else None)
+
+
+def _check_levels(known: Encoding, new: Encoding) -> None:
+    """Refuse a level that the constraints say nothing of, since its slope could get round them."""
+    levels = {column.name: column.levels for column in known.columns}
+    for column in new.columns:
+        if column.levels and column.name in levels:
+            further = sorted(set(column.levels) - {*(levels[column.name] or ()), MISSING_LEVEL})
+            if further:
+                raise OptionError(
+                    f"The constraints were written without the level(s) {listing(further)} of "
+                    f"{column.name!r}, so the rule's rivals cannot keep to them. Merge those with "
+                    "a level that the rule was learned on, or leave their rows out."
+                )
 
 
 def _spending(learner: object, shares: Array, study: Study) -> str:

@@ -12,6 +12,7 @@ from itr_core.data.arms import arm_positions
 from itr_core.data.covariates import Encoding
 from itr_core.errors import MalformedConstraintError, suggestion
 from itr_core.solving.constraints import Labelled, build_constraints
+from learners.ramp.loopholes import loopholes
 
 
 class Coefficients(Mapping[Any, Any]):
@@ -29,8 +30,7 @@ class Coefficients(Mapping[Any, Any]):
                 "A column is named 'intercept'. Rename it to use constraints."
             )
         self._each = {"intercept": intercept, **{n: slopes[j] for j, n in enumerate(features)}}
-        self._groups, self._arms, self._read = {}, arms, set[str]()
-        self._indicators = [column.name for column in encoding.columns if column.flags]
+        self._groups, self._arms = {}, arms
         for column in encoding.columns:
             at = [features.index(name) for name in column.features]
             self._groups[column.name] = slopes[at[0]] if len(at) == 1 else slopes[at]
@@ -51,20 +51,7 @@ class Coefficients(Mapping[Any, Any]):
                 f"A constraint names {name!r}, which is not a column of the rule. "
                 f"{suggestion(name, known)}"
             )
-        self._read.add(name)
         return known[name]
-
-    def loopholes(self) -> Labelled:
-        """Return a hold at 0 on each indicator of gaps that a limit on the intercept has left out.
-
-        The user did not add it, and its points would move the intercept for those with a gap.
-        """
-        unread = [name for name in self._indicators if name not in self._read]
-        return [
-            (f"The hold on {name!r}, which no constraint names", self._each[name] == 0)
-            for name in unread
-            if "intercept" in self._read
-        ]
 
     def __contains__(self, name: object) -> bool:
         return name in self._each or name in self._groups
@@ -83,12 +70,15 @@ def constraints_on(
     intercept: Any,
     slopes: Any,
 ) -> Labelled:
-    """Build a user's constraints on a rule, and on each other way to read its steps."""
-    built: Labelled = []
-    for reading in _readings(encoding, intercept, slopes):
-        coef = Coefficients(encoding, arms, *reading)
+    """Build a user's constraints on a rule, and on each other way to read its steps.
+
+    A term that filling added is held at 0 where it could get around them.
+    """
+
+    def build(intercept: Any, slopes: Any) -> Labelled:
+        coef = Coefficients(encoding, arms, intercept, slopes)
         try:
-            built += build_constraints(functions, (coef,), coef.spellings())
+            return build_constraints(functions, (coef,), coef.spellings())
         except KeyError as error:
             if not error.args or error.args[0] not in [step.name for step in encoding.steps]:
                 raise
@@ -96,7 +86,12 @@ def constraints_on(
                 f"A constraint cannot look up {error}, which is a step that steps=True has added "
                 "to coef. Name the covariates that it means, or leave steps unset."
             ) from error
-    return built + coef.loopholes()
+
+    built = [each for reading in _readings(encoding, intercept, slopes) for each in build(*reading)]
+    for j, arm in loopholes(build, encoding, len(arms)) if built else ():
+        name = f"The hold on {encoding.features[j]!r}, which a limit on the intercept leaves out"
+        built.append((name, (slopes[j, arm] if len(arms) > 2 else slopes[j]) == 0))
+    return built
 
 
 def _readings(encoding: Encoding, intercept: Any, slopes: Any) -> Iterator[tuple[Any, Any]]:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from itr_core.checks import Array
 from learners.ramp.arms import ArmsProblem
 from learners.ramp.base import Problem
+from learners.ramp.blend import blended
 from learners.ramp.dc import Descent
 from learners.ramp.sqp import checks_of
 from learners.rules.finder import Budget, Rewards, least_price, price_to_next_change
@@ -34,39 +36,83 @@ def priced_rule(
     A modelled effect gives the price itself, so it seldom needs a second fit. Where the constraints
     allow no such move, ``cut_back`` may find another way. ``None`` says that it did not.
     """
-    budget, count = rewards.budget, rewards.values.shape[1]
-    assert budget is not None
-    plain, weight = pose(rewards), rewards.weight[:, None]
-    ours, theirs = (
-        np.c_[np.ones(len(s)), plain.standardize(s)] for s in (rewards.covariates, budget.target)
-    )
-    basis = plain.basis if isinstance(plain, ArmsProblem) else np.array([[-0.5, 0.5]])
-    feasible, found = checks_of(plain) if plain.constraints else None, []
-    implied = _implied_price(rewards, budget, ours, theirs)
+    budget, plain = cast(Budget, rewards.budget), pose(rewards)
+    intercepts, found = _Intercepts(plain, budget), list[tuple[Problem, Descent]]()
+    ours = np.c_[np.ones(len(rewards.weight)), plain.standardize(rewards.covariates)]
+    implied = _implied_price(rewards, budget, ours, intercepts.design)
     prices, cheaper = list(_prices(rewards, budget, implied)), [implied, implied / 2]
+
+    def best() -> tuple[Problem, Descent] | None:
+        return min(found, key=lambda each: plain.risk(each[1].theta), default=None)
+
     while prices:
         price = prices.pop(0)
-        charged = rewards.values - price * weight * budget.prices
+        charged = rewards.values - price * rewards.weight[:, None] * budget.prices
         flat = np.ptp(charged, axis=1).sum() <= 1e-9 * np.ptp(rewards.values, axis=1).sum()
         problem, run = solve(plain if flat else pose(replace(rewards, values=charged)))
-        scores, blocked = theirs @ run.theta.reshape(-1, count - 1) @ basis, False
-        for shift in {least_price(scores, budget), least_price(scores, budget, spend=price > 0)}:
-            room = price_to_next_change(scores - shift * budget.prices, budget.prices)
-            if rewards.modelled and shift and np.isfinite(room):  # No one is left on the edge.
-                shift += room / 2
-            theta = run.theta.copy()
-            theta[: count - 1] -= 2 * shift * basis @ budget.prices
-            if feasible is None or feasible.holds(theta):
-                found.append((plain.risk(theta), problem, replace(run, theta=theta)))
-            else:
-                blocked = True
+        moved = list(intercepts.onto_budget(run.theta, price > 0, rewards.modelled))
+        kept = list(filter(intercepts.permitted, moved))
+        blocked = len(kept) < len(moved)
+        if blocked and rewards.modelled and len(budget.prices) > 2:
+            kept += filter(intercepts.permitted, intercepts.one_arm_raised(run.theta))
+        found += [(problem, replace(run, theta=theta)) for theta in kept]
         if blocked and (rewards.modelled or not found) and (less := cut_back(run)):
-            found.append((plain.risk(less.theta), problem, less))
-        if rewards.modelled and not blocked:
-            least = budget.prices.min()
-            short = budget.spent(scores.argmax(axis=1)) - least < _ENOUGH * (budget.share - least)
+            found.append((problem, less))
+        if rewards.modelled and not (blocked and prices):
+            last = (blocked and best()) or (problem, run)
+            short = intercepts.falls_short(last[1].theta)
             prices = [each for each in cheaper if each < price][:1] if short else []
-    return min(found, key=lambda each: each[0])[1:] if found else None
+    return best()
+
+
+class _Intercepts:
+    """Moves a rule's intercepts to change what it spends. ``design`` holds the budget's rows."""
+
+    def __init__(self, problem: Problem, budget: Budget):
+        self._budget, self._width = budget, len(budget.prices) - 1
+        self._basis = problem.basis if isinstance(problem, ArmsProblem) else np.array([[-0.5, 0.5]])
+        self._checks = checks_of(problem) if problem.constraints else None
+        self.design = np.c_[np.ones(len(budget.target)), problem.standardize(budget.target)]
+
+    def _scores(self, theta: Array) -> Array:
+        return self.design @ theta.reshape(-1, self._width) @ self._basis
+
+    def _adding(self, theta: Array, points: Array) -> Array:
+        """Return the rule that gives each arm these further points."""
+        return np.r_[theta[: self._width] + 2 * self._basis @ points, theta[self._width :]]
+
+    def _affordable(self, theta: Array) -> bool:
+        return self._budget.allows(self._scores(theta).argmax(axis=1))
+
+    def permitted(self, theta: Array) -> bool:
+        """Tell whether a rule meets the constraints."""
+        return self._checks is None or self._checks.holds(theta)
+
+    def falls_short(self, theta: Array) -> bool:
+        """Tell whether a rule leaves much of the budget."""
+        budget, least = self._budget, self._budget.prices.min()
+        spent = budget.spent(self._scores(theta).argmax(axis=1))
+        return bool(spent - least < _ENOUGH * (budget.share - least))
+
+    def onto_budget(self, theta: Array, spend: bool, centred: bool) -> Iterator[Array]:
+        """Charge each arm by its price: as little as fits and, to ``spend`` it all, even less.
+
+        A ``centred`` cut leaves no one on the edge.
+        """
+        budget, scores = self._budget, self._scores(theta)
+        for shift in {least_price(scores, budget), least_price(scores, budget, spend=spend)}:
+            room = price_to_next_change(scores - shift * budget.prices, budget.prices)
+            if centred and shift and np.isfinite(room):
+                shift += room / 2
+            yield self._adding(theta, -shift * budget.prices)
+
+    def one_arm_raised(self, theta: Array) -> Iterator[Array]:
+        """Spend what is left on each arm in turn, since a bar on one need not hold the others."""
+        prices, reach = self._budget.prices, 2 * np.ptp(self._scores(theta))
+        for arm in np.eye(len(prices))[prices > prices.min()]:
+            found = blended(theta, self._adding(theta, reach * arm), self._affordable)
+            if found is not None and self._affordable(found):
+                yield found
 
 
 def _implied_price(rewards: Rewards, budget: Budget, ours: Array, theirs: Array) -> float:

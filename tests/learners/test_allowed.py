@@ -195,3 +195,73 @@ def test_a_filled_gap_is_no_way_round_a_bar(learner):
     finder = itr.RampClassifier(solver="fast", constraints=bar("pregnant"))
     treated = learner(classifier=finder).fit(study).predict(X)
     assert not treated[X["pregnant"] == 1].any() and treated[X["pregnant"] == 0].mean() > 0.9
+
+
+def by_items(coef):
+    """Read every coefficient, but bound only some."""
+    ends = {"age": (20, 95), "renal": (0, 1)}
+    most = sum(cp.maximum(*(end * v for end in ends[k])) for k, v in coef.items() if k in ends)
+    return [coef["intercept"] + coef["pregnant"] + most <= 0]
+
+
+def box(coef):
+    return [cp.abs(cp.hstack(list(coef.values()))) <= 100]
+
+
+def by_level(coef):
+    """Name the one term that a category of two levels has, when it has no gaps."""
+    age = cp.maximum(20 * coef["age"], 95 * coef["age"])
+    return [coef["intercept"] + coef["pregnant"] + cp.pos(coef["renal[yes]"]) + age <= 0]
+
+
+def for_another_arm(coef):
+    return [coef["age (missing)", 2] <= 100]
+
+
+def with_gaps(column, arms=2):
+    """Those with a gap gain the most, which tempts a rule."""
+    X, arm, gap = people(), np.arange(600) % arms, np.arange(600) % 7 == 0
+    if column == "renal":
+        X["renal"] = X["renal"].map({0: "no", 1: "yes"})
+    X[column] = X[column].mask(gap)
+    y = np.random.default_rng(1).normal((arm == 1) * (1 + 2 * gap))
+    return X, itr.Study(X, arm, y, missing="fill")
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize(
+    ("column", "arms", "constraints"),
+    [
+        ("age", 2, by_items),
+        ("age", 2, [bar("pregnant"), box]),
+        ("age", 3, [bar("pregnant"), for_another_arm]),
+        ("renal", 2, by_level),
+    ],
+)
+def test_a_gap_is_no_way_round_a_bar_however_that_is_written(column, arms, constraints):
+    X, study = with_gaps(column, arms)
+    finder = itr.RampClassifier(solver="fast", constraints=constraints)
+    treated = itr.AdaptiveLearner(classifier=finder).fit(study).predict(X) == 1
+    assert not treated[X["pregnant"] == 1].any() and treated[X["pregnant"] == 0].mean() > 0.9
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize(
+    "constraints", [box, lambda coef: [cp.SOC(cp.Variable(), cp.hstack(list(coef.values())))]]
+)
+def test_a_limit_that_covers_a_gaps_term_leaves_it_free(constraints):
+    finder = itr.RampClassifier(constraints=constraints)
+    rule = itr.TransferLearner(classifier=finder, cost=2).fit(with_gaps("age")[1]).rule_
+    assert rule.coef["age (missing)"] > 0.5
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+def test_a_bar_on_the_dear_arm_leaves_the_budget_to_the_cheap_one():
+    X, arm = people(1, 900), np.arange(900) % 3
+    effects = np.c_[0 * arm, 2 + 0 * arm, np.where(X["age"].between(45, 70), 8, 0)]
+    finder = itr.RampClassifier(solver="fast", constraints=bar("pregnant", 2))
+    for seed in range(3):
+        y = np.random.default_rng(seed).normal(effects[np.arange(900), arm])
+        own = itr.AdaptiveLearner(classifier=finder, cost={1: 1, 2: 3}, budget=0.5)
+        given = own.fit(itr.Study(X, arm, y)).predict(X)
+        assert effects[np.arange(900), given].mean() > 0.95  # The cheap arm for half gives 1.

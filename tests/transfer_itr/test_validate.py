@@ -267,6 +267,17 @@ def test_constraints_are_not_read_against_another_control():
         itr.validate(learner, study_of(table, control="drug"))
 
 
+def test_a_new_level_does_not_free_the_rivals_of_the_constraints():
+    def study(table, levels):
+        X = table[["age"]].assign(site=np.resize(np.repeat(levels, 2), len(table)))
+        return itr.Study(X, np.arange(len(X)) % 2, table["income"])
+
+    finder = itr.RampClassifier(solver="fast", constraints=lambda c: [c["site[south]"] == 0])
+    learner = itr.AdaptiveLearner(classifier=finder).fit(study(rows(0), ["north", "south"]))
+    with pytest.raises(itr.OptionError, match="without the level.* 'west' of 'site'"):
+        itr.validate(learner, study(rows(1), ["north", "south", "west"]))
+
+
 def test_a_covariate_that_costs_the_pairs_their_precision_is_warned_of():
     rng, cluster = np.random.default_rng(45), np.arange(720) // 30
     X = pd.DataFrame({"age": rng.normal(size=720), "size": rng.normal(size=24)[cluster]})
@@ -274,4 +285,6 @@ def test_a_covariate_that_costs_the_pairs_their_precision_is_warned_of():
     design = {"cluster": cluster, "strata": cluster // 2}
     with pytest.warns(itr.EffectiveSizeWarning, match="much less precise"):
         itr.validate(1, itr.Study(X, cluster % 2, y, **design))
+    with pytest.warns(itr.EffectiveSizeWarning, match="much less precise"):
+        itr.validate(1, itr.Study(X, cluster % 2, y, X.copy(), **design))
     assert not itr.validate(1, itr.Study(X[["age"]], cluster % 2, y, **design)).warnings
