@@ -52,7 +52,7 @@ def simplest_rule(
             rule = _constrained_steps(allowed, rewards, terms, rule or simple, random_state)
     else:
         rule = _unconstrained(finder, rewards, curved, steps, random_state)
-    if rule is None or rewards.total(rule.choose(sample)) <= rewards.total(simple.choose(sample)):
+    if rule is None or _gain(rewards, rule, simple) <= 0:
         return simple
     return rule.widened(sample.encoding)
 
@@ -60,9 +60,35 @@ def simplest_rule(
 def _unconstrained(
     finder: AnyFinder, rewards: Rewards, curved: bool, steps: bool, random_state: RandomState
 ) -> BaseRule | None:
-    names, terms = rewards.covariates.encoding.names, Terms(rewards.covariates)
-    if steps and (found := with_steps(rewards, terms, rewards.price * _PLAIN)):
+    terms = Terms(rewards.covariates)
+    found = with_steps(rewards, terms, rewards.price * _PLAIN) if steps else None
+    if found is None:
+        return _with_lines(finder, rewards, terms, curved, random_state)
+    if rewards.budget is None:
         return find_rule(finder, found, random_state)
+    # The search for steps only guesses at how the finder will part ties and spend a budget.
+    trial = clone(finder)
+    stepped = find_rule(trial, found, random_state)
+    plain = _with_lines(finder, rewards, terms, curved, random_state)
+    if plain is not None and _gain(rewards, stepped, plain) <= _price_of_steps(rewards, stepped):
+        return plain
+    finder.__dict__.update(vars(trial))  # The learner shows the fit that gave its rule.
+    return stepped
+
+
+def _gain(rewards: Rewards, rule: BaseRule, other: BaseRule) -> float:
+    sample = rewards.covariates
+    return rewards.total(rule.choose(sample)) - rewards.total(other.choose(sample))
+
+
+def _price_of_steps(rewards: Rewards, rule: BaseRule) -> float:
+    return step_price(rewards) * len(rule.encoding.steps)
+
+
+def _with_lines(
+    finder: AnyFinder, rewards: Rewards, terms: Terms, curved: bool, random_state: RandomState
+) -> BaseRule | None:
+    names = rewards.covariates.encoding.names
     if curved:
         chosen = _guided_by(find_rule(fast_clone(finder), rewards, random_state), rewards)
     else:
@@ -107,12 +133,11 @@ def _constrained_steps(
         raise
     except ConstraintError:  # No step meets them, as under ``coef["age"] == 1``; lines do.
         return plain
-    gain = rewards.total(rule.choose(sample)) - rewards.total(plain.choose(sample))
     obeys = all(
         allowed.may_have(each)[np.arange(len(each)), rule.choose(each)].all()
         for each, _ in allowed.study.everyone()
     )
-    if not obeys or gain <= step_price(rewards) * len(terms.steps):
+    if not obeys or _gain(rewards, rule, plain) <= _price_of_steps(rewards, rule):
         return plain
     finder.__dict__.update(vars(trial))  # The learner shows the fit that gave its rule.
     return rule

@@ -98,6 +98,14 @@ def test_steps_keep_to_a_budget():
     assert 0.26 < len(ages) / 1500 <= 0.3 and ages.between(40, 70).all()
 
 
+def test_steps_do_not_cost_a_budget_its_best_pair_of_arms():
+    rng, arm = np.random.default_rng(0), np.arange(1200) % 3
+    X = pd.DataFrame({"age": rng.uniform(30, 90, 1200), "score": rng.normal(size=1200)})
+    study = itr.Study(X, arm, rng.normal(np.array([0, 3, 5.5])[arm]))
+    given = stepped(cost={1: 1, 2: 3}, budget=2).fit(study).predict(X)
+    np.testing.assert_allclose(np.bincount(given) / 1200, [0, 0.5, 0.5], atol=0.02)
+
+
 @pytest.mark.parametrize("budget", [0.1, 0.2, 0.3])
 def test_a_budget_is_spent_within_a_larger_group_that_gains_alike(budget):
     study = trial()
