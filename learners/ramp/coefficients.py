@@ -12,7 +12,7 @@ from itr_core.data.arms import arm_positions
 from itr_core.data.covariates import Encoding
 from itr_core.errors import MalformedConstraintError, suggestion
 from itr_core.solving.constraints import Labelled, build_constraints
-from learners.ramp.loopholes import loopholes
+from learners.ramp.loopholes import intercepts_with_gaps, loopholes
 
 
 class Coefficients(Mapping[Any, Any]):
@@ -70,10 +70,7 @@ def constraints_on(
     intercept: Any,
     slopes: Any,
 ) -> Labelled:
-    """Build a user's constraints on a rule, and on each other way to read its steps.
-
-    A term that filling added is held at 0 where it could get around them.
-    """
+    """Build a user's constraints on a rule, and on each other way to read its steps and gaps."""
 
     def build(intercept: Any, slopes: Any) -> Labelled:
         coef = Coefficients(encoding, arms, intercept, slopes)
@@ -87,11 +84,13 @@ def constraints_on(
                 "to coef. Name the covariates that it means, or leave steps unset."
             ) from error
 
-    built = [each for reading in _readings(encoding, intercept, slopes) for each in build(*reading)]
-    for j, arm in loopholes(build, encoding, len(arms)) if built else ():
-        name = f"The hold on {encoding.features[j]!r}, which a limit on the intercept leaves out"
-        built.append((name, (slopes[j, arm] if len(arms) > 2 else slopes[j]) == 0))
-    return built
+    marks = loopholes(build, encoding, len(arms))
+    return [
+        each
+        for start, lines in _readings(encoding, intercept, slopes)
+        for moved in intercepts_with_gaps(marks, start, lines)
+        for each in build(moved, lines)
+    ]
 
 
 def _readings(encoding: Encoding, intercept: Any, slopes: Any) -> Iterator[tuple[Any, Any]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -29,35 +29,41 @@ def added_by_filling(encoding: Encoding) -> list[str]:
     return [name for name in added if name in encoding.features]
 
 
-def loopholes(
-    build: Callable[[Any, Any], Labelled], encoding: Encoding, n_arms: int
-) -> list[tuple[int, int]]:
-    """Return the added features that a limit on an arm's score leaves out, each with that arm.
+def loopholes(build: Callable[[Any, Any], Labelled], encoding: Encoding, n_arms: int) -> Array:
+    """Mark each added feature, for each arm, if some limit on that arm's intercept leaves it out.
 
-    Such a limit involves the intercept and some slope. One on the intercept alone counts too, if no
-    constraint involves the feature. ``build`` makes the constraints from an intercept and slopes.
-    Arms are counted from the first that is not the control.
+    ``build`` makes the constraints from an intercept and slopes. The control has no column.
     """
-    added = [encoding.features.index(name) + 1 for name in added_by_filling(encoding)]
-    if not added:
-        return []
+    marks = np.zeros((len(encoding.features), n_arms - 1), dtype=bool)
+    if not (added := [encoding.features.index(name) for name in added_by_filling(encoding)]):
+        return marks
     import cvxpy as cp
 
-    table = cp.Variable((len(encoding.features) + 1, n_arms - 1))
+    table = cp.Variable((len(marks) + 1, n_arms - 1))
     own = table[:, 0] if n_arms == 2 else table
     involve = _Involvement([each for _, each in build(own[0], own[1:])], table)
-    found, slopes = [], involve(np.s_[1:])
     for arm in range(n_arms - 1):
-        intercept = involve((0, arm))
-        for row in added if intercept.any() else ():
-            feature = involve((row, arm))
-            if not feature.any() or (intercept & slopes & ~feature).any():
-                found.append((row - 1, arm))
-    return found
+        if (limits := involve(0, arm)).any():
+            marks[added, arm] = [(limits & ~involve(j + 1, arm)).any() for j in added]
+    return marks
+
+
+def intercepts_with_gaps(marks: Array, intercept: Any, slopes: Any) -> Iterator[Any]:
+    """Yield intercepts between which lies that of any person, with the marked features' points.
+
+    With k such features, any sum of their points is an average of 0 and k times each one's. A
+    convex constraint that holds at those k + 1 intercepts therefore holds whatever a person lacks.
+    """
+    import cvxpy as cp
+
+    yield intercept
+    for j in (rows := np.flatnonzero(marks.any(axis=1)).tolist()):
+        points = slopes[j] if marks[j].all() else cp.multiply(1.0 * marks[j], slopes[j])
+        yield intercept + len(rows) * points
 
 
 class _Involvement:
-    """Tells which of some constraints, entry by entry, change with part of a ``table``."""
+    """Tells which of some constraints, entry by entry, change with a cell of a ``table``."""
 
     def __init__(self, constraints: list[Any], table: Any):
         self._constraints, self._table = constraints, table
@@ -83,12 +89,12 @@ class _Involvement:
             variable.value = None
         return [np.nan_to_num(each) for each in values]
 
-    def __call__(self, part: Any) -> Array:
-        """Mark the entries that change when this part of the table moves far, either way."""
+    def __call__(self, row: int, column: int) -> Array:
+        """Mark the constraints' entries that change when this cell moves far, either way."""
         changed = []
         for factor in _FAR, -_FAR:
             point = self._start.copy()
-            point[part] *= factor
+            point[row, column] *= factor
             pairs = zip(self._before, self._values(point), strict=True)
-            changed.append([row for old, new in pairs for row in (old != new).any(axis=1)])
+            changed.append([each for old, new in pairs for each in (old != new).any(axis=1)])
         return np.any(changed, axis=0)

@@ -214,6 +214,12 @@ def by_level(coef):
     return [coef["intercept"] + coef["pregnant"] + cp.pos(coef["renal[yes]"]) + age <= 0]
 
 
+def in_two_parts(coef):
+    most = cp.Variable()
+    age = cp.maximum(20 * coef["age"], 95 * coef["age"])
+    return [coef["intercept"] + most <= 0, coef["pregnant"] + cp.pos(coef["renal"]) + age <= most]
+
+
 def for_another_arm(coef):
     return [coef["age (missing)", 2] <= 100]
 
@@ -234,6 +240,7 @@ def with_gaps(column, arms=2):
     [
         ("age", 2, by_items),
         ("age", 2, [bar("pregnant"), box]),
+        ("age", 2, [in_two_parts, box]),
         ("age", 3, [bar("pregnant"), for_another_arm]),
         ("renal", 2, by_level),
     ],
@@ -247,12 +254,30 @@ def test_a_gap_is_no_way_round_a_bar_however_that_is_written(column, arms, const
 
 @pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
 @pytest.mark.parametrize(
-    "constraints", [box, lambda coef: [cp.SOC(cp.Variable(), cp.hstack(list(coef.values())))]]
+    "constraints",
+    [
+        box,
+        lambda coef: [coef["intercept"] <= 1000],
+        lambda coef: [cp.SOC(cp.Variable(), cp.hstack(list(coef.values())))],
+    ],
 )
-def test_a_limit_that_covers_a_gaps_term_leaves_it_free(constraints):
+def test_a_slack_limit_leaves_a_gaps_term_free(constraints):
     finder = itr.RampClassifier(constraints=constraints)
     rule = itr.TransferLearner(classifier=finder, cost=2).fit(with_gaps("age")[1]).rule_
     assert rule.coef["age (missing)"] > 0.5
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+def test_a_bar_holds_for_those_with_several_gaps():
+    X, arm, row = people(), np.arange(600) % 2, np.arange(600)
+    X = X.assign(age=X["age"].mask(row % 3 == 0), renal=X["renal"].mask(row % 5 < 2))
+    y = np.random.default_rng(1).normal(arm * (4 * X.isna().sum(axis=1) - 2))
+    finder = itr.RampClassifier(constraints=bar("pregnant"))
+    treated = (
+        itr.TransferLearner(classifier=finder).fit(itr.Study(X, arm, y, missing="fill")).predict(X)
+    )
+    pregnant, both = X["pregnant"] == 1, X.isna().sum(axis=1) == 2
+    assert not treated[pregnant].any() and treated[both & ~pregnant].all()
 
 
 @pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
