@@ -1,4 +1,4 @@
-"""Measure coverage under each design, and regret with three arms. Resumable."""
+"""Measure coverage under each design, regret with three arms, and false alarms. Resumable."""
 
 from dataclasses import replace
 from typing import Any
@@ -115,5 +115,18 @@ def arms(seed: int) -> Rows:
     return rows
 
 
+def equal(seed: int) -> Rows:
+    """Count the verdicts for a rule where all arms are equal, which is where noise most tempts."""
+    rows = []
+    for name, kind in ("two arms", KINDS["null"]), ("three arms", with_third_arm(KINDS["null"])):
+        found = itr.recommend(Trial.draw(kind, seed).study, learner=LEARNER, n_resamples=0)
+        rows.append(
+            {"case": name} | {k: found.verdict.kind == k for k in ("personalize", "promising")}
+        )
+    return rows
+
+
+PARTS = {"coverage": Part(coverage, 500), "arms": Part(arms, 100), "equal": Part(equal, 400)}
+
 if __name__ == "__main__":
-    run({"coverage": Part(coverage, 500), "arms": Part(arms, 100)}, __doc__, "results/design")
+    run(PARTS, __doc__, "results/design")
