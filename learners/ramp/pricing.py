@@ -11,7 +11,7 @@ import numpy as np
 from itr_core.checks import Array
 from learners.ramp.arms import ArmsProblem
 from learners.ramp.base import Problem
-from learners.ramp.blend import blended
+from learners.ramp.blend import affordable_under, blended
 from learners.ramp.dc import Descent
 from learners.ramp.sqp import checks_of
 from learners.rules.finder import Budget, Rewards, least_price, price_to_next_change
@@ -72,6 +72,7 @@ class _Intercepts:
         self._budget, self._width = budget, len(budget.prices) - 1
         self._basis = problem.basis if isinstance(problem, ArmsProblem) else np.array([[-0.5, 0.5]])
         self._checks = checks_of(problem) if problem.constraints else None
+        self._affordable = affordable_under(problem, budget)
         self.design = np.c_[np.ones(len(budget.target)), problem.standardize(budget.target)]
 
     def _scores(self, theta: Array) -> Array:
@@ -80,9 +81,6 @@ class _Intercepts:
     def _adding(self, theta: Array, points: Array) -> Array:
         """Return the rule that gives each arm these further points."""
         return np.r_[theta[: self._width] + 2 * self._basis @ points, theta[self._width :]]
-
-    def _affordable(self, theta: Array) -> bool:
-        return self._budget.allows(self._scores(theta).argmax(axis=1))
 
     def permitted(self, theta: Array) -> bool:
         """Tell whether a rule meets the constraints."""
