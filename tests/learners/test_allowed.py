@@ -245,7 +245,7 @@ def with_gaps(column, arms=2):
         ("renal", 2, by_level),
     ],
 )
-def test_a_gap_is_no_way_round_a_bar_however_that_is_written(column, arms, constraints):
+def test_a_gap_is_no_way_round_a_bar_that_leaves_its_term_out(column, arms, constraints):
     X, study = with_gaps(column, arms)
     finder = itr.RampClassifier(solver="fast", constraints=constraints)
     treated = itr.AdaptiveLearner(classifier=finder).fit(study).predict(X) == 1
