@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -82,6 +83,15 @@ class Allowed:
         if is_constrained(finder) and can_hold_slopes(finder):
             return finder.prepare(self.encoding, self.study.arms)
         return None
+
+    def warn_of_gaps(self) -> None:
+        """Warn where a filled value takes people, of the trial or the target, out of a bar."""
+        finder: Any = self.finder
+        if is_constrained(finder) and can_hold_slopes(finder):
+            counts: Counter[str] = Counter()
+            for sample, _ in self.study.everyone():
+                counts += Counter({name: int(gaps.sum()) for name, gaps in sample.gaps.items()})
+            finder.warn_of_gaps(self.encoding, self.study.arms, counts)
 
     @cached_property
     def simple_rules(self) -> list[SimpleRule]:

@@ -73,6 +73,7 @@ class WeightedRuleLearner(Learner):
         if isinstance(finder, PolicyTree):
             finder.check_size(study.trial.select(encoding), len(study.arms))
         limits = [allowed.limit(budget) for budget in budgets]
+        allowed.warn_of_gaps()
         rewards = self._rewards(study, encoding)
         check_some_benefit(np.ptp(rewards.values, axis=1), study)
         target = study.target and study.target_rows()._replace(

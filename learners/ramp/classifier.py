@@ -34,6 +34,7 @@ from learners.ramp.arms import ArmsProblem
 from learners.ramp.base import Problem
 from learners.ramp.blend import affordable_under
 from learners.ramp.budgeted import within_budget
+from learners.ramp.coefficients import warn_of_gaps
 from learners.ramp.dc import Descent, Optimizer
 from learners.ramp.edge import off_the_edge
 from learners.ramp.losses import Hinge, Logistic, SmoothedRamp, read_loss
@@ -266,6 +267,12 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
             return None
         found = PreparedConstraints(constraint_functions(self.constraints), encoding, arms)
         return None if found.compiled is None else found
+
+    def warn_of_gaps(
+        self, encoding: Encoding, arms: Sequence[object], counts: Mapping[str, int]
+    ) -> None:
+        """Warn where the constraints leave out people with a gap; ``counts`` are by column."""
+        warn_of_gaps(constraint_functions(self.constraints), encoding, arms, counts)
 
     def label_options(self) -> dict[str, Any]:
         """Return the options under which the fit follows labels as far as the constraints allow."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import combinations, product
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from itr_core.data.arms import arm_positions
 from itr_core.data.covariates import Encoding
-from itr_core.errors import MalformedConstraintError, suggestion
+from itr_core.errors import InputWarning, MalformedConstraintError, suggestion, warn
 from itr_core.solving.constraints import Labelled, build_constraints
-from learners.ramp.loopholes import intercepts_with_gaps, loopholes
+from learners.ramp.loopholes import intercepts_with_gaps, loopholes, out_of_reach
 
 
 class Coefficients(Mapping[Any, Any]):
@@ -71,19 +72,7 @@ def constraints_on(
     slopes: Any,
 ) -> Labelled:
     """Build a user's constraints on a rule, and on each other way to read its steps and gaps."""
-
-    def build(intercept: Any, slopes: Any) -> Labelled:
-        coef = Coefficients(encoding, arms, intercept, slopes)
-        try:
-            return build_constraints(functions, (coef,), coef.spellings())
-        except KeyError as error:
-            if not error.args or error.args[0] not in [step.name for step in encoding.steps]:
-                raise
-            raise MalformedConstraintError(
-                f"A constraint cannot look up {error}, which is a step that steps=True has added "
-                "to coef. Name the covariates that it means, or leave steps unset."
-            ) from error
-
+    build = partial(_as_written, functions, encoding, arms)
     marks = loopholes(build, encoding, len(arms))
     return [
         each
@@ -91,6 +80,47 @@ def constraints_on(
         for moved in intercepts_with_gaps(marks, start, lines)
         for each in build(moved, lines)
     ]
+
+
+def _as_written(
+    functions: Sequence[Callable[..., Any]],
+    encoding: Encoding,
+    arms: Sequence[object],
+    intercept: Any,
+    slopes: Any,
+) -> Labelled:
+    coef = Coefficients(encoding, arms, intercept, slopes)
+    try:
+        return build_constraints(functions, (coef,), coef.spellings())
+    except KeyError as error:
+        if not error.args or error.args[0] not in [step.name for step in encoding.steps]:
+            raise
+        raise MalformedConstraintError(
+            f"A constraint cannot look up {error}, which is a step that steps=True has added "
+            "to coef. Name the covariates that it means, or leave steps unset."
+        ) from error
+
+
+def warn_of_gaps(
+    functions: Sequence[Callable[..., Any]],
+    encoding: Encoding,
+    arms: Sequence[object],
+    counts: Mapping[str, int],
+) -> None:
+    """Warn of people whom a filled value takes out of a constraint; ``counts`` are of gaps."""
+    if not counts:
+        return
+    build = partial(_as_written, functions, encoding, arms)
+    for column, constraint in out_of_reach(build, encoding, len(arms), counts):
+        filled = repr(column.fill)
+        if isinstance(column.fill, float):
+            filled = f"{np.expm1(column.fill) if column.log1p else column.fill:.10g}"
+        warn(
+            f"Column {column.name!r} is missing in {counts[column.name]} row(s), which the rule "
+            f"reads as {filled}. {constraint} speaks only of other values, so those people may "
+            f"get an arm that it denies to the rest. To include them, write it for {filled} too.",
+            InputWarning,
+        )
 
 
 def _readings(encoding: Encoding, intercept: Any, slopes: Any) -> Iterator[tuple[Any, Any]]:

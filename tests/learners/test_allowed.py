@@ -281,6 +281,92 @@ def test_a_bar_holds_for_those_with_several_gaps():
 
 
 @pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize("incomes", [["$0-50k", "$50k+"], ["low", "middle", "top"]])
+def test_a_bar_that_adds_whole_categories_holds_when_gaps_make_them_vectors(incomes):
+    rng, row = np.random.default_rng(0), np.arange(600)
+    X = people()[["pregnant"]].assign(sex=rng.choice(["f", "m"], 600), pay=rng.choice(incomes, 600))
+    effect = 3 * ((X["sex"] == "m") & (X["pay"] == incomes[1])) - 0.5
+    X["sex"] = X["sex"].mask(row % 17 == 0)
+    X["pay"] = X["pay"].mask((row % 19 == 0) & (len(incomes) == 2))
+
+    def whole(coef):
+        return [
+            coef["intercept"] + coef["pregnant"] + cp.pos(coef["sex"]) + cp.pos(coef["pay"]) <= 0
+        ]
+
+    study = itr.Study(X, row % 2, rng.normal(row % 2 * effect, 0.5), missing="fill")
+    finder = itr.RampClassifier(solver="fast", constraints=whole)
+    treated = itr.TransferLearner(classifier=finder).fit(study).predict(X)
+    assert not treated[X["pregnant"] == 1].any() and treated.any()
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+def test_a_tick_box_is_no_way_round_a_bar_that_leaves_it_out():
+    X, arm = people()[["pregnant"]], np.arange(600) % 2
+    X["smoker"] = pd.Series(["yes"] * 600).mask(np.arange(600) % 3 > 0)
+    y = np.random.default_rng(1).normal(arm * np.where(X["smoker"].isna(), -1, 3))
+    own = learner(lambda coef: [coef["intercept"] + coef["pregnant"] <= 0], itr.TransferLearner)
+    treated = own.fit(itr.Study(X, arm, y, missing="fill")).predict(X)
+    assert not treated[X["pregnant"] == 1].any() and treated.any()
+
+
+def at_ages(*ages, arm=1):
+    def constraints(coef):
+        start = coef["intercept", arm] + coef["pregnant", arm] + cp.pos(coef["renal", arm])
+        return [start + age * coef["age", arm] <= 0 for age in ages]
+
+    return constraints
+
+
+def with_renal(term):
+    def constraints(coef):
+        age = cp.maximum(20 * coef["age"], 95 * coef["age"])
+        return [coef["intercept"] + term(coef) + cp.pos(coef["pregnant"]) + age <= 0]
+
+    return constraints
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize(
+    ("column", "arms", "constraints", "left_out"),
+    [
+        ("age", 2, at_ages(20, 40), True),
+        ("age", 3, at_ages(20, 40, arm=2), True),
+        ("age", 2, [none_over_80, bar("pregnant")], True),
+        ("age", 2, at_ages(20, 95), False),
+        ("age", 2, [bar("pregnant"), box], False),
+        ("age", 2, always_in_renal_failure, False),
+        ("age", 2, lambda coef: [coef["age"] >= 0, coef["intercept"] <= 5], False),
+        ("pregnant", 2, bar("pregnant"), True),
+        ("renal", 2, by_level, False),
+        ("renal", 2, with_renal(lambda coef: coef["renal[yes]"]), True),
+        ("renal", 2, with_renal(lambda c: cp.maximum(c["renal[no]"], c["renal[yes]"])), True),
+        (
+            "renal",
+            2,
+            with_renal(lambda c: cp.maximum(c["renal[(missing)]"], c["renal[yes]"])),
+            False,
+        ),
+    ],
+)
+def test_a_bar_that_leaves_out_the_filled_value_is_warned_of(column, arms, constraints, left_out):
+    X, study = with_gaps(column, arms)
+    finder = itr.RampClassifier(solver="fast", constraints=constraints)
+    heard = itr.AdaptiveLearner(classifier=finder).fit(study).warnings_
+    start = f"Column {column!r} is missing in {X[column].isna().sum()} row(s), which the rule reads"
+    assert [each.startswith(start) for each in heard if "speaks only" in each] == [True] * left_out
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+def test_the_warning_covers_gaps_that_only_the_target_has():
+    target, arm = people(1), np.arange(600) % 2
+    target.loc[:9, "pregnant"] = np.nan
+    study = itr.Study(people(), arm, np.random.default_rng(1).normal(arm), target, missing="fill")
+    found = itr.recommend(study, learner=learner(bar("pregnant")), n_resamples=0)
+    assert "'pregnant' is missing in 10 row(s), which the rule reads as 0." in str(found)
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
 def test_a_bar_on_the_dear_arm_leaves_the_budget_to_the_cheap_one():
     X, arm = people(1, 900), np.arange(900) % 3
     effects = np.c_[0 * arm, 2 + 0 * arm, np.where(X["age"].between(45, 70), 8, 0)]
