@@ -85,7 +85,7 @@ class Allowed:
         return None
 
     def warn_of_gaps(self) -> None:
-        """Warn where a filled value takes people, of the trial or the target, out of a bar."""
+        """Say how gaps, in the trial or the target, may change what the constraints mean."""
         finder: Any = self.finder
         if is_constrained(finder) and can_hold_slopes(finder):
             counts: Counter[str] = Counter()

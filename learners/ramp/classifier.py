@@ -271,7 +271,7 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
     def warn_of_gaps(
         self, encoding: Encoding, arms: Sequence[object], counts: Mapping[str, int]
     ) -> None:
-        """Warn where the constraints leave out people with a gap; ``counts`` are by column."""
+        """Say how gaps may change what the constraints mean; ``counts`` are by column."""
         warn_of_gaps(constraint_functions(self.constraints), encoding, arms, counts)
 
     def label_options(self) -> dict[str, Any]:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
 from itr_core.data.arms import arm_positions
+from itr_core.data.columns import MISSING_LEVEL, Column
 from itr_core.data.covariates import Encoding
 from itr_core.errors import InputWarning, MalformedConstraintError, suggestion, warn
 from itr_core.solving.constraints import Labelled, build_constraints
-from learners.ramp.loopholes import intercepts_with_gaps, loopholes, out_of_reach
+from learners.ramp.loopholes import intercepts_with_gaps, loopholes, two_levels
 
 
 class Coefficients(Mapping[Any, Any]):
@@ -32,6 +32,7 @@ class Coefficients(Mapping[Any, Any]):
             )
         self._each = {"intercept": intercept, **{n: slopes[j] for j, n in enumerate(features)}}
         self._groups, self._arms = {}, arms
+        self.asked: set[str] = set()  # The names that have been looked up.
         for column in encoding.columns:
             at = [features.index(name) for name in column.features]
             self._groups[column.name] = slopes[at[0]] if len(at) == 1 else slopes[at]
@@ -52,6 +53,7 @@ class Coefficients(Mapping[Any, Any]):
                 f"A constraint names {name!r}, which is not a column of the rule. "
                 f"{suggestion(name, known)}"
             )
+        self.asked.add(name)
         return known[name]
 
     def __contains__(self, name: object) -> bool:
@@ -72,9 +74,13 @@ def constraints_on(
     slopes: Any,
 ) -> Labelled:
     """Build a user's constraints on a rule, and on each other way to read its steps and gaps."""
-    build = partial(_as_written, functions, encoding, arms)
-    marks = loopholes(build, encoding, len(arms))
-    return [
+
+    def build(intercept: Any, slopes: Any) -> Labelled:
+        return _as_written(functions, encoding, Coefficients(encoding, arms, intercept, slopes))
+
+    marks, held = loopholes(build, encoding, len(arms))
+    references = [(f"The reference level {encoding.features[j]}", slopes[j] == 0) for j in held]
+    return references + [
         each
         for start, lines in _readings(encoding, intercept, slopes)
         for moved in intercepts_with_gaps(marks, start, lines)
@@ -83,13 +89,8 @@ def constraints_on(
 
 
 def _as_written(
-    functions: Sequence[Callable[..., Any]],
-    encoding: Encoding,
-    arms: Sequence[object],
-    intercept: Any,
-    slopes: Any,
+    functions: Sequence[Callable[..., Any]], encoding: Encoding, coef: Coefficients
 ) -> Labelled:
-    coef = Coefficients(encoding, arms, intercept, slopes)
     try:
         return build_constraints(functions, (coef,), coef.spellings())
     except KeyError as error:
@@ -107,20 +108,37 @@ def warn_of_gaps(
     arms: Sequence[object],
     counts: Mapping[str, int],
 ) -> None:
-    """Warn of people whom a filled value takes out of a constraint; ``counts`` are of gaps."""
-    if not counts:
+    """Say how gaps, of which there are these ``counts``, may change what the constraints mean.
+
+    Coefficients alone cannot tell whether a bar is meant for someone whose value is unknown.
+    """
+    if not (filled := [column for column in encoding.columns if counts.get(column.name)]):
         return
-    build = partial(_as_written, functions, encoding, arms)
-    for column, constraint in out_of_reach(build, encoding, len(arms), counts):
-        filled = repr(column.fill)
-        if isinstance(column.fill, float):
-            filled = f"{np.expm1(column.fill) if column.log1p else column.fill:.10g}"
+    import cvxpy as cp
+
+    table = cp.Variable((len(encoding.features) + 1, len(arms) - 1))
+    own = table[:, 0] if len(arms) == 2 else table
+    _as_written(functions, encoding, coef := Coefficients(encoding, arms, own[0], own[1:]))
+    if "intercept" in coef.asked:
+        readings = (f"{c.name!r} as {_stand_in(c)} in {counts[c.name]} row(s)" for c in filled)
         warn(
-            f"Column {column.name!r} is missing in {counts[column.name]} row(s), which the rule "
-            f"reads as {filled}. {constraint} speaks only of other values, so those people may "
-            f"get an arm that it denies to the rest. To include them, write it for {filled} too.",
+            f"The constraints read gaps as the rule does: {', '.join(readings)}. A bar on a group "
+            "covers those people only if it covers that value. Check their arms with predict.",
             InputWarning,
         )
+    for name, (first, second) in (each for each in two_levels(encoding) if each[0] in coef.asked):
+        warn(
+            f"Column {name!r} has gaps, so coef[{name!r}] has an entry for each level, and a "
+            f"constraint on it binds them all. For {second!r} against {first!r}, write "
+            f"coef[{f'{name}[{second}]'!r}].",
+            InputWarning,
+        )
+
+
+def _stand_in(column: Column) -> str:
+    if isinstance(column.fill, float):
+        return f"{np.expm1(column.fill) if column.log1p else column.fill:.10g}"
+    return "a level of its own" if column.fill == MISSING_LEVEL else repr(column.fill)
 
 
 def _readings(encoding: Encoding, intercept: Any, slopes: Any) -> Iterator[tuple[Any, Any]]:

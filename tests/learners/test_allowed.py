@@ -310,51 +310,33 @@ def test_a_tick_box_is_no_way_round_a_bar_that_leaves_it_out():
     assert not treated[X["pregnant"] == 1].any() and treated.any()
 
 
-def at_ages(*ages, arm=1):
-    def constraints(coef):
-        start = coef["intercept", arm] + coef["pregnant", arm] + cp.pos(coef["renal", arm])
-        return [start + age * coef["age", arm] <= 0 for age in ages]
-
-    return constraints
-
-
-def with_renal(term):
-    def constraints(coef):
-        age = cp.maximum(20 * coef["age"], 95 * coef["age"])
-        return [coef["intercept"] + term(coef) + cp.pos(coef["pregnant"]) + age <= 0]
-
-    return constraints
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize("arms", [2, 3])
+def test_a_limit_on_one_of_two_levels_keeps_its_meaning_with_gaps(arms):
+    X, arm = with_gaps("renal", arms)[0], np.arange(600) % arms
+    y = np.random.default_rng(1).normal((arm == 1) * np.where(X["renal"] == "yes", -2, 2))
+    study, twins = itr.Study(X, arm, y, missing="fill"), X.iloc[[0, 0]].assign(renal=["no", "yes"])
+    assert (itr.TransferLearner().fit(study).predict(twins) == 1).tolist() == [True, False]
+    own = learner(lambda coef: [coef["renal[yes]"] >= 0], itr.TransferLearner).fit(study)
+    scores = own.decision_function(twins)
+    assert np.all(scores[1] >= scores[0] - 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
 @pytest.mark.parametrize(
-    ("column", "arms", "constraints", "left_out"),
+    ("column", "constraints", "expected"),
     [
-        ("age", 2, at_ages(20, 40), True),
-        ("age", 3, at_ages(20, 40, arm=2), True),
-        ("age", 2, [none_over_80, bar("pregnant")], True),
-        ("age", 2, at_ages(20, 95), False),
-        ("age", 2, [bar("pregnant"), box], False),
-        ("age", 2, always_in_renal_failure, False),
-        ("age", 2, lambda coef: [coef["age"] >= 0, coef["intercept"] <= 5], False),
-        ("pregnant", 2, bar("pregnant"), True),
-        ("renal", 2, by_level, False),
-        ("renal", 2, with_renal(lambda coef: coef["renal[yes]"]), True),
-        ("renal", 2, with_renal(lambda c: cp.maximum(c["renal[no]"], c["renal[yes]"])), True),
-        (
-            "renal",
-            2,
-            with_renal(lambda c: cp.maximum(c["renal[(missing)]"], c["renal[yes]"])),
-            False,
-        ),
+        ("pregnant", bar("pregnant"), ["'pregnant' as 0 in 86 row(s)"]),
+        ("renal", by_level, ["'renal' as a level of its own in 86 row(s)"]),
+        ("renal", bar("renal"), ["in 86 row(s)", "against 'no', write coef['renal[yes]']."]),
+        ("renal", lambda coef: [coef["renal"] >= 0], ["write coef['renal[yes]']."]),
+        ("age", lambda coef: [coef["age"] >= 0], []),
     ],
 )
-def test_a_bar_that_leaves_out_the_filled_value_is_warned_of(column, arms, constraints, left_out):
-    X, study = with_gaps(column, arms)
-    finder = itr.RampClassifier(solver="fast", constraints=constraints)
-    heard = itr.AdaptiveLearner(classifier=finder).fit(study).warnings_
-    start = f"Column {column!r} is missing in {X[column].isna().sum()} row(s), which the rule reads"
-    assert [each.startswith(start) for each in heard if "speaks only" in each] == [True] * left_out
+def test_the_fit_says_how_constraints_read_gaps(column, constraints, expected):
+    heard = learner(constraints).fit(with_gaps(column)[1]).warnings_
+    heard = [each for each in heard if "constraint" in each]
+    assert all(words in each for words, each in zip(expected, heard, strict=True))
 
 
 @pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
@@ -363,7 +345,7 @@ def test_the_warning_covers_gaps_that_only_the_target_has():
     target.loc[:9, "pregnant"] = np.nan
     study = itr.Study(people(), arm, np.random.default_rng(1).normal(arm), target, missing="fill")
     found = itr.recommend(study, learner=learner(bar("pregnant")), n_resamples=0)
-    assert "'pregnant' is missing in 10 row(s), which the rule reads as 0." in str(found)
+    assert "read gaps as the rule does: 'pregnant' as 0 in 10 row(s)." in str(found)
 
 
 @pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
