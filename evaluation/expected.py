@@ -74,7 +74,7 @@ class Expectation(NamedTuple):
             return None
         control = learner.baseline_[:, None]
         outcomes = control + np.c_[0 * control, learner.effect_]
-        return cls(outcomes[~np.isnan(learner.baseline_)], learner.evidence_["constant"], scorer)
+        return cls(outcomes[~np.isnan(learner.baseline_)], learner.constant_nearby_, scorer)
 
     def gain(self, policy: Policy, terms: int, rivals: Sequence[Policy]) -> ExpectedGain:
         """Return what a rule with some ``terms`` should gain over its best rival, net of cost."""

@@ -83,6 +83,9 @@ class AdaptiveLearner(WeightedRuleLearner):
         Those that the rule uses; none if it gives everyone one arm.
     evidence_ : Series
         The posterior probability of each family.
+    constant_nearby_ : float
+        That of a constant effect, had the target been near the trial. Distance favours the smooth
+        family, but is no evidence that the effect varies.
     effect_ : ndarray
         The posterior mean effect on the outcome, for each target row of a weight above 0, or for
         each trial row if the target has none. With several arms, a column for each but the control.
@@ -161,6 +164,7 @@ class AdaptiveLearner(WeightedRuleLearner):
         outcomes = outcomes if rows is None else study.per_given_row(outcomes, rows)
         self.effect_, self.baseline_ = against_control(outcomes), outcomes[:, 0]
         self.evidence_ = pd.Series(shares, name="probability")
+        self.constant_nearby_ = model.constant_nearby
         self._price = _PRICE * model.std_error
         if len(effect) > _RULE_ROWS:
             rows = people.rows_for(_RULE_ROWS, rng)

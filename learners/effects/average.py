@@ -39,14 +39,17 @@ _SPREADS = (0.2, 0.35, 0.8)
 _LOGISTIC_NOISE = np.pi / np.sqrt(3)  # The standard deviation of the latent logistic error.
 # The chance that a shape also shows in the mean of the arms: if it modifies the effect, and if not.
 _SHOWS, _SHOWS_ANYWAY = 0.75, 0.02
+# Past this squared distance to the target, weights keep about a third of the trial. Steps and bends
+# that fit the trial then guide badly, and the smooth family's log odds rise at this rate, not at 1.
+_NEAR, _FAR_RATE = 1.0, 2.0
 
 
 class EffectAverage:
     """The average, fitted on a trial whose rows have sampling weights ``weight``.
 
     ``probability`` holds the posterior probability of each family of `PRIOR`, and ``std_error``
-    is that of a difference between two arms' means. ``plain`` encodes the covariates other than
-    those with many levels.
+    is that of a difference between two arms' means. ``constant_nearby`` is the constant family's
+    for a target that is not far away. ``plain`` encodes the covariates without many levels.
 
     The terms are each feature, the risk score, the shapes that were kept, the baseline's products,
     and the curves; ``features`` makes them. ``trial_risk`` is each trial row's risk score, from a
@@ -271,10 +274,11 @@ class EffectAverage:
 
         found = self._over_levels(evidence, families)
         # A trial cannot vouch for a simple shape among people whom it hardly holds.
-        chances = softmax(
-            [found[name].log_weight + distance * (name == "smooth") for name in PRIOR]
-        )
+        smooth = np.array([name == "smooth" for name in PRIOR])
+        near = [found[name].log_weight for name in PRIOR] + min(distance, _NEAR) * smooth
+        chances = softmax(near + _FAR_RATE * max(distance - _NEAR, 0) * smooth)
         self.probability = dict(zip(PRIOR, chances.tolist(), strict=True))
+        self.constant_nearby = float(softmax(near)[list(PRIOR).index("constant")])
         self._found = found
 
     def _surface(self, means: Array) -> Surface:

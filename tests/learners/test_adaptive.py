@@ -142,3 +142,14 @@ def test_the_ridge_agrees_with_scikit_learns_evidence_fit():
     y = X @ rng.normal(0, 0.2, 10) + rng.normal(size=80)
     ours = fit_ridge(np.c_[np.ones(80), X], y, np.ones(80), np.r_[FREE, [0] * 10], False)
     np.testing.assert_allclose(ours.coef[1:], BayesianRidge().fit(X, y).coef_, atol=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+def test_a_distant_target_favours_the_smooth_family_but_is_no_sign_that_the_effect_varies():
+    rng = np.random.default_rng(0)
+    X, target, arm = rng.normal(size=(400, 2)), rng.normal(size=(400, 2)), np.arange(400) % 2
+    y, learner = rng.normal(0.3 * arm), itr.AdaptiveLearner(itr.UniformWeights())
+    learner.fit(X, arm, y, target)
+    assert learner.constant_nearby_ == learner.evidence_["constant"] > 0.5
+    learner.fit(X, arm, y, target + np.array([3, 0]))
+    assert learner.evidence_["smooth"] > 0.99 and learner.constant_nearby_ > 0.3  # Its prior.
