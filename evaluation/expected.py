@@ -72,9 +72,8 @@ class Expectation(NamedTuple):
         """Return a fitted learner's expectation, if it has a posterior."""
         if not isinstance(learner, AdaptiveLearner):
             return None
-        control = learner.baseline_[:, None]
-        outcomes = control + np.c_[0 * control, learner.effect_]
-        return cls(outcomes[~np.isnan(learner.baseline_)], learner.constant_nearby_, scorer)
+        outcomes, constant = learner.nearby_
+        return cls(outcomes[~np.isnan(learner.baseline_)], constant, scorer)
 
     def gain(self, policy: Policy, terms: int, rivals: Sequence[Policy]) -> ExpectedGain:
         """Return what a rule with some ``terms`` should gain over its best rival, net of cost."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,13 @@ _PRICE = 0.04
 # From this probability on, the smooth family is worth refitting in the augmented learner's model.
 _WORTH_REFINING = 0.5
 _RULE_ROWS = 5000  # Target rows for the rule: the most that a cone solver takes, and plenty.
+
+
+class Posterior(NamedTuple):
+    """Mean outcomes, a column per arm, and the probability that the effect does not vary."""
+
+    outcomes: Array
+    constant: float
 
 
 class _Unused(UniformWeights):
@@ -83,9 +90,10 @@ class AdaptiveLearner(WeightedRuleLearner):
         Those that the rule uses; none if it gives everyone one arm.
     evidence_ : Series
         The posterior probability of each family.
-    constant_nearby_ : float
-        That of a constant effect, had the target been near the trial. Distance favours the smooth
-        family, but is no evidence that the effect varies.
+    nearby_ : Posterior
+        Each arm's mean ``outcomes``, and the probability of a ``constant`` effect, without the
+        further weight that a far target gives the smooth family. That weight is no evidence that
+        the effect varies, so `recommend` judges the rule by these.
     effect_ : ndarray
         The posterior mean effect on the outcome, for each target row of a weight above 0, or for
         each trial row if the target has none. With several arms, a column for each but the control.
@@ -155,16 +163,23 @@ class AdaptiveLearner(WeightedRuleLearner):
         weight = even_allocation(study, propensity)
         with single_threaded():  # The matrices are too small for threads to pay.
             model = EffectAverage(study, weight, people)
-            shares = model.probability
-            effect = model.predict(people.covariates.design(), shares)
-            centre = effect.mean(axis=1, keepdims=True)
+            shares, design = model.probability, people.covariates.design()
+            refined: Array | float = 0.0
             if shares["smooth"] >= _WORTH_REFINING and np.bincount(study.arm).min() >= FEWEST_ROWS:
-                effect += shares["smooth"] * _refinement(model, study, propensity, people, rng)
-        outcomes = effect + (centre - effect.mean(axis=1, keepdims=True))  # Refining moves no risk.
-        outcomes = outcomes if rows is None else study.per_given_row(outcomes, rows)
+                refined = _refinement(model, study, propensity, people, rng)
+
+            def under(shares: dict[str, float]) -> tuple[Array, Array]:
+                effect = model.predict(design, shares)
+                centre = effect.mean(axis=1, keepdims=True)  # Refining moves no risk.
+                effect += shares["smooth"] * refined
+                outcomes = effect + (centre - effect.mean(axis=1, keepdims=True))
+                return effect, outcomes if rows is None else study.per_given_row(outcomes, rows)
+
+            effect, outcomes = under(shares)
+            nearby = outcomes if model.nearby == shares else under(model.nearby)[1]
         self.effect_, self.baseline_ = against_control(outcomes), outcomes[:, 0]
         self.evidence_ = pd.Series(shares, name="probability")
-        self.constant_nearby_ = model.constant_nearby
+        self.nearby_ = Posterior(nearby, model.nearby["constant"])
         self._price = _PRICE * model.std_error
         if len(effect) > _RULE_ROWS:
             rows = people.rows_for(_RULE_ROWS, rng)

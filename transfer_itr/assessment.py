@@ -35,6 +35,8 @@ from learners.scores.nuisance import Nuisance
 from transfer_itr.evidence import Request, form_for, gather, optional
 from transfer_itr.findings import Allocation, scale_of
 
+_FEW_ROWS_LEFT = 0.05  # Weights that keep less of the trial leave the outcome model to extrapolate.
+
 
 class Finding(NamedTuple):
     """The fields of `Analysis` that hold the evidence."""
@@ -130,7 +132,9 @@ def limits(study: Study, value: ValueEstimate | None, check: TransferCheck | Non
     if study.region is not None:
         share = study.covered_share
         yield f"This is for the {share:.0%} of the target that the trial covers, and no one else."
-    if value is not None and value.extrapolates:
+    if value is not None and (
+        value.extrapolates or value.effective_sample_size < _FEW_ROWS_LEFT * len(study)
+    ):
         yield "The trial covers this target poorly, so this rests on extrapolation."
         if study.region is None and study.target is not None:
             yield (

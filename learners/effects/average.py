@@ -48,8 +48,8 @@ class EffectAverage:
     """The average, fitted on a trial whose rows have sampling weights ``weight``.
 
     ``probability`` holds the posterior probability of each family of `PRIOR`, and ``std_error``
-    is that of a difference between two arms' means. ``constant_nearby`` is the constant family's
-    for a target that is not far away. ``plain`` encodes the covariates without many levels.
+    is that of a difference between two arms' means. ``nearby`` holds the probabilities for a
+    target that is not far away. ``plain`` encodes the covariates without many levels.
 
     The terms are each feature, the risk score, the shapes that were kept, the baseline's products,
     and the curves; ``features`` makes them. ``trial_risk`` is each trial row's risk score, from a
@@ -278,7 +278,7 @@ class EffectAverage:
         near = [found[name].log_weight for name in PRIOR] + min(distance, _NEAR) * smooth
         chances = softmax(near + _FAR_RATE * max(distance - _NEAR, 0) * smooth)
         self.probability = dict(zip(PRIOR, chances.tolist(), strict=True))
-        self.constant_nearby = float(softmax(near)[list(PRIOR).index("constant")])
+        self.nearby = dict(zip(PRIOR, softmax(near).tolist(), strict=True))
         self._found = found
 
     def _surface(self, means: Array) -> Surface:

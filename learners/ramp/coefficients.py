@@ -32,6 +32,9 @@ class Coefficients(Mapping[Any, Any]):
             )
         self._each = {"intercept": intercept, **{n: slopes[j] for j, n in enumerate(features)}}
         self._groups, self._arms = {}, arms
+        # A loop leaves out the reference levels, as it would if they had no gaps.
+        references = {f"{name}[{first}]" for name, (first, _) in two_levels(encoding)}
+        self._listed = [name for name in self._each if name not in references]
         self.asked: set[str] = set()  # The names that have been looked up.
         for column in encoding.columns:
             at = [features.index(name) for name in column.features]
@@ -60,10 +63,10 @@ class Coefficients(Mapping[Any, Any]):
         return name in self._each or name in self._groups
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._each)
+        return iter(self._listed)
 
     def __len__(self) -> int:
-        return len(self._each)
+        return len(self._listed)
 
 
 def constraints_on(

@@ -150,6 +150,7 @@ def test_a_distant_target_favours_the_smooth_family_but_is_no_sign_that_the_effe
     X, target, arm = rng.normal(size=(400, 2)), rng.normal(size=(400, 2)), np.arange(400) % 2
     y, learner = rng.normal(0.3 * arm), itr.AdaptiveLearner(itr.UniformWeights())
     learner.fit(X, arm, y, target)
-    assert learner.constant_nearby_ == learner.evidence_["constant"] > 0.5
+    assert learner.nearby_.constant == learner.evidence_["constant"] > 0.5
     learner.fit(X, arm, y, target + np.array([3, 0]))
-    assert learner.evidence_["smooth"] > 0.99 and learner.constant_nearby_ > 0.3  # Its prior.
+    assert learner.evidence_["smooth"] > 0.99 and learner.nearby_.constant > 0.3  # Its prior.
+    assert np.diff(learner.nearby_.outcomes).std() < learner.effect_.std() / 2

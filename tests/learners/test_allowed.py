@@ -311,13 +311,20 @@ def test_a_tick_box_is_no_way_round_a_bar_that_leaves_it_out():
 
 
 @pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
-@pytest.mark.parametrize("arms", [2, 3])
-def test_a_limit_on_one_of_two_levels_keeps_its_meaning_with_gaps(arms):
+@pytest.mark.parametrize(
+    ("arms", "constraints"),
+    [
+        (2, lambda coef: [coef["renal[yes]"] >= 0]),
+        (3, lambda coef: [coef["renal[yes]"] >= 0]),
+        (2, lambda coef: [coef[name] >= 0 for name in coef if name != "intercept"]),
+    ],
+)
+def test_a_limit_on_one_of_two_levels_keeps_its_meaning_with_gaps(arms, constraints):
     X, arm = with_gaps("renal", arms)[0], np.arange(600) % arms
     y = np.random.default_rng(1).normal((arm == 1) * np.where(X["renal"] == "yes", -2, 2))
     study, twins = itr.Study(X, arm, y, missing="fill"), X.iloc[[0, 0]].assign(renal=["no", "yes"])
     assert (itr.TransferLearner().fit(study).predict(twins) == 1).tolist() == [True, False]
-    own = learner(lambda coef: [coef["renal[yes]"] >= 0], itr.TransferLearner).fit(study)
+    own = learner(constraints, itr.TransferLearner).fit(study)
     scores = own.decision_function(twins)
     assert np.all(scores[1] >= scores[0] - 1e-6)
 
