@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
+from evaluation.estimate import Estimate
 from evaluation.expected import ExpectedGain
 from evaluation.intervals import LEVEL, Interval, gain_interval
 from evaluation.rivals import Option, Rival
@@ -41,6 +42,19 @@ class Evidence(NamedTuple):
     named: bool = False
     expected: ExpectedGain | None = None
     resolution: float = 0.0
+
+    @property
+    def valued(self) -> list[Option]:
+        """The rivals, and the learned rule if it has an estimate of its own."""
+        own = self.learned.estimate is not None and not isinstance(self.learned, Rival)
+        return [*self.rivals, *[self.learned] * own]
+
+    def revalued(self, estimates: Sequence[Estimate]) -> Evidence:
+        """Return the same with other estimates for the options that are `valued`."""
+        pairs = zip(self.valued, estimates, strict=True)
+        moved: dict[Option, Any] = {each: replace(each, estimate=new) for each, new in pairs}
+        rivals = [moved[each] for each in self.rivals]
+        return self._replace(learned=moved.get(self.learned, self.learned), rivals=rivals)
 
     def is_faint(self, lean: float = 0.0) -> bool:
         """Tell whether the expected gain, if larger by this share, is no more than noise gives.
@@ -127,6 +141,11 @@ def decide(evidence: Evidence) -> Decision:
     gains = _gains(chosen, evidence.rivals, contenders)
     near = neighbour(evidence, BORDER)
     return Decision(kind, chosen, evidence, ranked, beaten, gains, contenders, near)
+
+
+def leading(evidence: Evidence) -> tuple[str, Rival]:
+    """Return the verdict's kind and the best rival, without the rest of a `Decision`."""
+    return _kind(evidence, Lean()), _ranked(evidence)[0]
 
 
 def neighbour(evidence: Evidence, lean: Lean) -> str | None:

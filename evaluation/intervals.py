@@ -156,11 +156,12 @@ def t_interval(value: float, spread: Spread, level: float) -> Interval:
     return Interval(value + 0.0, spread.std_error, value - half + 0.0, value + half + 0.0)
 
 
-def warn_of_few_events(study: Study) -> None:
+def warn_of_few_events(study: Study, which: str = "") -> None:
     """Name the arms in which events, or for a share their absence, are rare."""
     if study.measured.events is None:
         return
-    events, sizes = np.bincount(study.arm, study.measured.events), np.bincount(study.arm)
+    events = np.bincount(study.arm, study.measured.events)
+    sizes = np.bincount(study.arm, ~np.isnan(study.measured.recorded)).astype(int)
     few = [
         f"{count:.0f} of {size} on {name}"
         for name, count, size in zip(study.arm_names, events, sizes, strict=True)
@@ -168,7 +169,7 @@ def warn_of_few_events(study: Study) -> None:
     ]
     if few:
         warn(
-            f"There are few events, or few without one: {', '.join(few)}. The intervals allow for "
-            "this, but such a trial says little about who benefits.",
+            f"There are few events, or few without one{which}: {', '.join(few)}. The intervals "
+            "allow for this, but such a trial says little about who benefits.",
             EffectiveSizeWarning,
         )

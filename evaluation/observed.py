@@ -31,8 +31,8 @@ def trial_result(study: Study, propensity: Propensity) -> Observed:
     rows = [value_interval(arm.before_cost()) for arm in scorer.arms]
     table = pd.DataFrame(rows, pd.Index(study.arms, name="arm")).rename(columns={"value": "mean"})
     table.insert(0, "people", np.bincount(study.arm))
-    if study.measured.events is not None:
-        table.insert(1, "events", np.bincount(study.arm, study.measured.events).astype(int))
+    for place, (name, marked) in enumerate(study.measured.counts.items(), 1):
+        table.insert(place, name, np.bincount(study.arm, marked).astype(int))
     return Observed(table, average_effects(scorer), ratios_of(scorer))
 
 

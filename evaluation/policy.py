@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class Policy:
     def mixing(self, shares: Array) -> Policy:
         """Give the same people the arms at random, in these shares."""
         return Policy(np.tile(shares, (len(self.trial), 1)), np.tile(shares, (len(self.target), 1)))
+
+    def unpaired(self) -> Policy:
+        """Return the same decisions, to score with an outcome model that the folds did not fit."""
+        return replace(self, pairing=0.0, splits=tuple(each.unpaired() for each in self.splits))
 
     def everyone(self, arm: int) -> Policy:
         """Give the same people one arm."""

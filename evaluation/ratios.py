@@ -48,7 +48,7 @@ def _scales(arm: Estimate, control: Estimate) -> Iterator[tuple[str, Ratio]]:
         gain = gain_interval(arm - control)
         # In this order the ends run from benefit, through infinity if need be, to harm.
         yield NEEDED, Ratio(*(_divided(1, each) for each in (gain.value, gain.high, gain.low)))
-    elif measured.is_event_free and min(arm.value, control.value) > 0:
+    elif measured.is_event_free and not measured.parts and min(arm.value, control.value) > 0:
         error = (1 / arm.value) * arm - (1 / control.value) * control
         yield "ratio of restricted means", _on_log_scale(arm.value / control.value, error)
 

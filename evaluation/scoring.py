@@ -13,6 +13,7 @@ from evaluation.estimate import Estimate, Group, shares_within
 from evaluation.policy import Policy, on_target
 from evaluation.variance import Sampling, Terms
 from itr_core.checks import Array
+from itr_core.data.outcome import Outcome
 from itr_core.data.people import People
 from itr_core.data.study import Study
 from learners.scores.nuisance import Nuisance, inverse_propensity
@@ -51,6 +52,14 @@ class Scorer:
         if on_target(study, form):
             predicted = outcome.predict(study.target_rows().covariates.design())
         return cls(study, weights, nuisance, propensity, outcome, predicted)
+
+    def measuring(self, outcome: Outcome) -> Scorer:
+        """Return a scorer of another outcome of the same rows, with the same weights."""
+        study = self.study.measuring(outcome)
+        fit, predicted = self.nuisance.fit_outcome(study, self.weights.values), None
+        if self.predicted is not None:
+            predicted = fit.predict(study.target_rows().covariates.design())
+        return replace(self, study=study, outcome=fit, predicted=predicted, held_out=False)
 
     @cached_property
     def _residual(self) -> Array:
@@ -145,7 +154,14 @@ class Scorer:
     def _value(self, policy: Policy, scale: Array | float, weight: Array) -> float:
         pairing = 0.0 if self.predicted is None else policy.pairing
         residuals = (scale * self._residual_weight(policy.trial)) @ self._residual
-        return float(weight @ (self._modelled(policy) + pairing) + residuals)
+        value = float(weight @ (self._modelled(policy) + pairing) + residuals)
+        if (explained := self.study.explained) is not None:
+            value += float(self._weight_of_explained(policy, scale) @ explained)
+        return value
+
+    def _weight_of_explained(self, policy: Policy, scale: Array | float) -> Array:
+        """Return the weights that put back what ``adjust_for`` took off; a contrast has none."""
+        return scale * self.weights.values * policy.trial.sum(axis=1)
 
     def estimate(self, policy: Policy, group: Group | None = None) -> Estimate:
         """Return a policy's value, with each row's influence on it."""
@@ -159,6 +175,9 @@ class Scorer:
         effect = response.outcome_weight * self._residual / inflation
         if group is not None:  # The group's share of the weighted trial is an estimate too.
             effect = effect - scale * self.weights.values * (residual_weight @ self._residual)
+        if (explained := study.explained) is not None:
+            mean = (scale * self.weights.values) @ explained
+            effect = effect + self._weight_of_explained(policy, scale) * (explained - mean)
         on_trial = self.predicted is None
         trial, target = self.weights.influence(effect + centred if on_trial else effect)
         if study.target is not None:

@@ -41,6 +41,11 @@ class Comparison(NamedTuple):
         worse = [r for r in ranked if r not in thin and gain_interval(gaps[r], level).high < 0]
         return cls({rival: gain_interval(gap) for rival, gap in gaps.items()}, thin, worse)
 
+    def kind(self, may_confirm: bool) -> str:
+        """Return the kind of verdict."""
+        shown = may_confirm and bool(self.gains) and not self.unproven
+        return "refuted" if self.worse else "confirmed" if shown else "not shown"
+
     @property
     def unproven(self) -> list[Rival]:
         """The rivals that the rule is not shown to beat."""
@@ -60,8 +65,7 @@ def validation_verdict(
 
     An ``objection`` says why these rows cannot confirm any rule.
     """
-    study, shown = rule.study, bool(compared.gains) and not compared.unproven
-    kind = "refuted" if compared.worse else "confirmed" if shown and not objection else "not shown"
+    study, kind = rule.study, compared.kind(not objection)
     sentences = [f"Here the rule is {twin.name}."] if twin else []
     sentences += _grounds(compared, kind, rule, scale)
     if study.costs.any():

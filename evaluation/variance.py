@@ -160,8 +160,16 @@ def _with_estimated_shares(influence: Array, residual: Array, study: Study) -> A
         return influence
     # Each stratum's shares use up degrees of freedom, which matters in pairs and small blocks.
     if design.cluster is None:
-        return influence * np.sqrt(sizes / np.maximum(sizes - count + 1, 1))
+        influence = influence * np.sqrt(sizes / np.maximum(sizes - count + 1, 1))
+        return influence if design.pooled is None else _with_pooling(influence, design.pooled)
     return influence / np.sqrt(_variance_left(study))[stratum]
+
+
+def _with_pooling(influence: Array, pooled: Array) -> Array:
+    """Inflate the pooled strata's rows by their design effect, since each tends to share an arm."""
+    own = influence[rows := pooled >= 0]
+    ratio = _squares(np.bincount(pooled[rows], own)) / (_squares(own) or 1)
+    return np.where(rows, np.sqrt(max(ratio, 1)) * influence, influence)
 
 
 def _rows_by_cluster(study: Study) -> tuple[Array, Array]:

@@ -62,6 +62,17 @@ class Verdict:
         """Return the verdict with more to say."""
         return replace(self, text=Message.of(self.text, *(" " + s for s in sentences if s)))
 
+    def warning(self, clause: str, text: str) -> Verdict:
+        """Return the verdict with a warning in its headline, and in full before the rest."""
+        headline = f"{self.headline} (warning: {clause})"
+        rest = self.text.removeprefix(f"{self.headline}.")
+        return replace(self, headline=headline, text=f"{headline}. {text}{rest}")
+
+
+def in_brief(kind: str, best: Rival) -> str:
+    """Name a verdict within a sentence."""
+    return best.name if kind == "one arm" else _KINDS[kind]
+
 
 def cost_words(study: Study, costs: np.ndarray, *, percent: bool = False) -> str:
     """List the arms that cost something."""

@@ -83,13 +83,15 @@ def check_finite(values: Array, what: str, remedy: str = "") -> None:
 FILL_OR_DROP = "Fill in or remove those rows first; the toolkit never drops rows for you."
 
 
-def read_vector(values: Any, n: int, what: str, index: pd.Index | None = None) -> Array:
-    """Return one value per row, none of them missing. Rows are paired by position."""
+def read_vector(
+    values: Any, n: int, what: str, index: pd.Index | None = None, missing: str = FILL_OR_DROP
+) -> Array:
+    """Return one value per row, paired by position. ``missing`` is the remedy for any gap."""
     if values is None or isinstance(values, str):
         raise ValueError(f"{what} must hold one value per row, such as a column; got {values!r}.")
     values = as_pandas(values)
     if np.ma.is_masked(values):
-        reject_rows(np.ma.getmaskarray(values), what, "missing (masked) value(s)", FILL_OR_DROP)
+        reject_rows(np.ma.getmaskarray(values), what, "missing (masked) value(s)", missing)
     # NumPy would turn a NaN among text labels into the label "nan".
     array = np.asarray(pd.Series(values) if isinstance(values, list | tuple) else values)
     if array.ndim == 2 and array.shape[1] == 1:
@@ -103,7 +105,7 @@ def read_vector(values: Any, n: int, what: str, index: pd.Index | None = None) -
         )
     if getattr(values, "name", None) is not None:
         what = f"{what} (column {values.name!r})"
-    reject_rows(pd.isna(array), what, "missing value(s) (NaN)", FILL_OR_DROP)
+    reject_rows(pd.isna(array), what, "missing value(s) (NaN)", missing)
     warn_if_reordered(values, index, what)
     return array
 
@@ -123,9 +125,11 @@ def warn_if_reordered(values: Any, index: pd.Index | None, what: str) -> None:
         )
 
 
-def read_numbers(values: Any, n: int, what: str, index: pd.Index | None = None) -> Array:
+def read_numbers(
+    values: Any, n: int, what: str, index: pd.Index | None = None, missing: str = FILL_OR_DROP
+) -> Array:
     """Return one finite number per row."""
-    array = read_vector(values, n, what, index)
+    array = read_vector(values, n, what, index, missing)
     if getattr(values, "name", None) is not None:
         what = f"{what} (column {values.name!r})"
     if array.dtype.kind in "mMc":
@@ -137,6 +141,22 @@ def read_numbers(values: Any, n: int, what: str, index: pd.Index | None = None) 
     array = array.astype(float)
     check_finite(array, what)
     return array
+
+
+def read_with_gaps(values: Any, n: int, what: str, index: pd.Index | None = None) -> Array:
+    """Return one number per row, or NaN where it is missing."""
+    values = as_pandas(values)
+    if np.ma.is_masked(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if values is None or np.ndim(values) == 0 or np.size(values) != len(values):
+        return read_numbers(values, n, what)  # It says what is wrong.
+    labelled = isinstance(values, pd.Series)
+    column = values if labelled else pd.Series(np.ravel(np.asarray(values, dtype=object)))
+    known = column.notna().to_numpy()
+    filled = column if column.dtype.kind in "mMc" else column.astype(object).where(known, 0)
+    return np.where(known, read_numbers(filled, n, what, index if labelled else None), np.nan)
 
 
 def read_weights(values: Any, n: int, what: str, index: pd.Index | None = None) -> Array:

@@ -39,3 +39,24 @@ def backtrack(loss: Callable[[Array], float], point: Array, step: Array) -> Arra
 def weighted_gram(matrix: Array, weights: Array) -> Array:
     """Return ``matrix.T @ diag(weights) @ matrix``, for nonnegative weights."""
     return weighted_covariance(matrix, weights, np.zeros(matrix.shape[1]))
+
+
+def cluster_moves(scaled: Array, solved: Array, root: Array, error: Array, cluster: Array) -> Array:
+    """Return for each row how far its whole cluster has moved a regression's coefficients.
+
+    ``scaled`` is the features times the ``root`` of each row's information, ``solved`` the features
+    times the coefficients' covariance, and ``error`` the weighted residuals.
+    """
+    moves, sizes = np.empty_like(solved), np.bincount(cluster)
+    order = np.argsort(cluster, kind="stable")
+    for size in np.unique(sizes):  # Clusters of one size are solved together.
+        rows = order[sizes[cluster[order]] == size].reshape(-1, size)
+        own, gain = scaled[rows], (solved[rows] * root[rows, None]).transpose(0, 2, 1)
+        errors = (error[rows] / np.maximum(root[rows], 1e-150))[:, :, None]
+        # The same solution from the smaller of two systems: in the rows, or in the features.
+        if size <= scaled.shape[1]:
+            move = gain @ np.linalg.solve((1 + 1e-6) * np.eye(size) - own @ gain, errors)
+        else:
+            move = np.linalg.solve((1 + 1e-6) * np.eye(scaled.shape[1]) - gain @ own, gain @ errors)
+        moves[rows] = move.transpose(0, 2, 1)
+    return moves

@@ -11,6 +11,8 @@ from learners.rules.base import Rule
 from learners.rules.finder import Finder
 from learners.rules.linear import LinearRule
 from learners.rules.loading import load_rule
+from learners.scores.incomplete import Incomplete
+from learners.scores.net import NetBenefit
 from learners.scores.survival import Survival
 from learners.transfer import TransferLearner
 from learners.tree.finder import PolicyTree
@@ -20,7 +22,9 @@ __all__ = [
     "AugmentedTransferLearner",
     "Finder",
     "ImaiLearner",
+    "Incomplete",
     "LinearRule",
+    "NetBenefit",
     "PolicyTree",
     "RampClassifier",
     "RobustLearner",

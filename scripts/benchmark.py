@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from benchmark_commands import budget, designs, predict, trees
+from benchmark_commands import budget, designs, outcomes, predict, trees
 from joblib.externals.loky import get_reusable_executor
 from timing import Row, agree, faster, peak_bytes, timed
 
@@ -199,7 +199,7 @@ def study() -> Iterator[Row]:
 BENCHMARKS = {
     f.__name__: f
     for f in (peer, weights, rule, scaling, chunks, parallel, augmented, extremes, study)
-} | {f.__name__: f for f in (trees, designs, budget, predict)}
+} | {f.__name__: f for f in (trees, designs, outcomes, budget, predict)}
 
 
 def main() -> None:

@@ -70,6 +70,14 @@ def fit_seconds(kind: str, *cases: str) -> list[float]:
         table["school"] = [f"s{k}" for k in rng.permutation(len(table)) % 79]
     lift = rng.standard_normal(79)[pd.factorize(trial["school"])[0]]
     trial["by_school"] = trial["y"] + trial["arm"] * lift
+    trial["cause"] = trial["status"] * rng.integers(1, 3, n)
+    trial["bleed"], trial["before"] = (
+        rng.random(n) < 0.1 + 0.1 * trial["arm"],
+        rng.normal(trial["y"]),
+    )
+    visits = np.cumprod(rng.random((4, n)) < 0.9, axis=0)
+    for k, made in enumerate(visits, 1):
+        trial[f"visit{k}"] = np.where(made, rng.normal(trial["y"], (4 - k) / 2), np.nan)
     command = "-m transfer_itr fit trial.csv target.csv --treatment arm --outcome y --out out"
     command += f" --covariates {','.join(target.columns[:-1])}"
     with tempfile.TemporaryDirectory() as folder:
@@ -100,6 +108,22 @@ def designs() -> Iterator[Row]:
     few, many = (peak_bytes(partial(censored, n)) for n in (5000, 50_000))
     detail = f"{many / 1e6:.0f} MB against {few / 1e6:.0f} MB"
     yield Row("memory for 10 times the rows, three censored arms", many / few, 0, 10, detail)
+
+
+def outcomes() -> Iterator[Row]:
+    """A default fit with each further kind of outcome, where the effect varies and where not."""
+    cases = {
+        "dropout over four visits": " --outcome visit4 --model-missing"
+        " --earlier visit1,visit2,visit3",
+        "a competing event": " --outcome time --event cause --event-label 1 --competing-label 2"
+        " --horizon 2",
+        "a harm": " --harm bleed",
+        "adjust_for": " --adjust-for before",
+    }
+    for kind in "crossing", "constant":
+        plain, *others = fit_seconds(kind, "", *cases.values())
+        for name, seconds in zip(cases, others, strict=True):
+            yield slower(f"{kind} fit with {name}", seconds, plain, 2)
 
 
 def budget() -> Iterator[Row]:

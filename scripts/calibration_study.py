@@ -10,7 +10,8 @@ from replicates import Part, Rows, run
 
 import transfer_itr as itr
 
-# Every two features that can be combined meet in at least one of these.
+# Every two of `LEVELS_OF` that can be combined meet in one of the first twelve. The last three add
+# the `FURTHER_LEVELS`.
 DESIGNS = [
     Mix.of(words)
     for words in (
@@ -28,6 +29,9 @@ DESIGNS = [
         "4 censored pairs summary ramp trial_weight cost constraint rule_covariates",
         "4 number strata rows tree clusters target_weight covered cost budget",
         "4 yes/no simple own ramp missing budget",
+        "2 incomplete sites rows ramp target_weight missing cost adjust_for",
+        "2 competing strata summary ramp trial_weight adjust_for",
+        "3 net simple own tree clusters rule_covariates",
     )
 ]
 

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 import transfer_itr as itr
@@ -21,10 +22,15 @@ LIMITS = {"age": (20.0, 100.0), "bmi": (10.0, 45.0)}  # Every other feature is 0
 LEVELS, SLOPES, COSTS = [0, 0.3, 0.4, 0.45], [0, 0.45, -0.35, 0.2], [0, 0.1, 0.3, 0.4]
 # What a standard deviation is worth in each kind of outcome; the mean stays linear in it.
 UNITS = {"number": 1.0, "yes/no": 0.17, "censored": 0.17 * HORIZON / 2}
+UNITS |= {"incomplete": 1.0, "competing": UNITS["censored"], "net": 1.0}
+HARM_WEIGHT = 2.0
 
 
 class Mix(NamedTuple):
-    """The features of a trial and of its analysis. "pairs" are blocks of one unit per arm."""
+    """The features of a trial and of its analysis.
+
+    "pairs" are blocks of one unit per arm, and "sites" are small strata, many of which lack an arm.
+    """
 
     arms: int = 2
     outcome: str = "number"
@@ -40,6 +46,7 @@ class Mix(NamedTuple):
     budget: bool = False
     constraint: bool = False
     rule_covariates: bool = False
+    adjust_for: bool = False
 
     @classmethod
     def of(cls, words: str) -> "Mix":
@@ -82,10 +89,17 @@ class Mix(NamedTuple):
 
 LEVELS_OF: dict[str, list[Any]] = {name: [False, True] for name in Mix._fields} | {
     "arms": [2, 3, 4],
-    "outcome": list(UNITS),
+    "outcome": ["number", "yes/no", "censored"],
     "allocation": ["simple", "strata", "pairs"],
     "target": ["rows", "own", "summary"],
     "finder": ["ramp", "tree", "classifier"],
+    "adjust_for": [False],
+}
+# These change only each row's number or stratum. Each meets some of the others in the calibration.
+FURTHER_LEVELS: dict[str, list[Any]] = {
+    "outcome": ["incomplete", "competing", "net"],
+    "allocation": ["sites"],
+    "adjust_for": [True],
 }
 
 
@@ -110,8 +124,12 @@ def means(mix: Mix, effect: str, X: pd.DataFrame) -> Array:
     base = 0.15 * age + 0.15 * np.tanh((X["bmi"].fillna(27).to_numpy() - 27) / 4) - 0.5
     levels, slopes = np.array(LEVELS[: mix.arms]), np.array(SLOPES[: mix.arms])
     gains = {"equal": 0 * levels, "constant": levels, "varying": levels / 3 + np.outer(age, slopes)}
-    middle = {"number": 0.0, "yes/no": 0.5, "censored": 0.75 * HORIZON}[mix.outcome]
-    return middle + UNITS[mix.outcome] * (base[:, None] + gains[effect]) + mix.costs
+    middles = {"yes/no": 0.5, "censored": 0.75 * HORIZON, "competing": 0.75 * HORIZON}
+    return (
+        middles.get(mix.outcome, 0.0)
+        + UNITS[mix.outcome] * (base[:, None] + gains[effect])
+        + mix.costs
+    )
 
 
 def never_for_the_frail(arm: object, scales: dict[str, float] | None = None) -> Callable[..., Any]:
@@ -159,6 +177,11 @@ def _allocate(mix: Mix, rng: np.random.Generator, size: int) -> tuple[Array, Arr
         arm = rng.random((count // mix.arms, mix.arms)).argsort(axis=1).ravel()
         facts["strata"] = (place // mix.arms)[unit]
         shared += rng.uniform(-0.5, 0.5, count)[place // mix.arms]
+    elif mix.allocation == "sites":
+        shares = rng.lognormal(0, 0.8, count // (3 * mix.arms))
+        site = rng.choice(len(shares), count, p=shares / shares.sum())
+        arm, facts["strata"] = rng.permutation(place % mix.arms), site[unit]
+        shared += rng.uniform(-0.5, 0.5, len(shares))[site]
     else:  # Four centres. Two give the control twice as often, and do worse whatever they give.
         centre, arm = rng.permutation(place % 4), np.zeros(count, dtype=int)
         for k in range(4):
@@ -167,6 +190,33 @@ def _allocate(mix: Mix, rng: np.random.Generator, size: int) -> tuple[Array, Arr
         facts["strata"] = centre[unit]
         shared += np.where(centre < 2, -0.3, 0.3)
     return arm[unit], shared[unit], facts
+
+
+def _outcome(mix: Mix, rng: np.random.Generator, mean: Array, age: Array, arm: Array) -> Any:
+    """Draw an outcome whose measure has this mean in each row."""
+    size, treated = len(mean), arm > 0
+    number = mean + rng.standard_normal(size)
+    if mix.outcome == "yes/no":
+        return 1.0 * (rng.random(size) < mean)
+    if mix.outcome == "incomplete":  # The treated leave if they do badly, and the others if well.
+        visit = rng.normal(number, 0.8)
+        made = rng.random(size) < 0.92
+        stays = made & (rng.random(size) < expit(1.2 + np.where(treated, 0.7, -0.3) * visit))
+        return itr.Incomplete(np.where(stays, number, np.nan), np.where(made, visit, np.nan))
+    if mix.outcome == "net":  # The harm rises with treatment and age, and the outcome makes up.
+        risk = 0.1 + 0.15 * treated * (1 + np.tanh((age - 60) / 10))
+        return itr.NetBenefit(number + HARM_WEIGHT * risk, rng.random(size) < risk, HARM_WEIGHT)
+    if mix.outcome == "number":
+        return number
+    # Some pass the horizon, and the rest fail evenly before it.
+    event = rng.uniform(0, HORIZON, size) + HORIZON * (rng.random(size) < 2 * mean / HORIZON - 1)
+    lost = rng.exponential(7 * np.exp(-(age - 60) / 30 - 0.3 * treated))
+    if mix.outcome == "censored":
+        return itr.Survival(np.minimum(event, lost), event <= lost, HORIZON)
+    other = (event > HORIZON) & (rng.random(size) < 0.3 + 0.2 * treated)  # Of those who pass.
+    time = event - HORIZON * other
+    seen = time <= lost
+    return itr.Survival(np.minimum(time, lost), seen & ~other, HORIZON, competing=seen & other)
 
 
 def arguments(mix: Mix, effect: str, seed: int, per_arm: int = 240) -> dict[str, Any]:
@@ -178,16 +228,11 @@ def arguments(mix: Mix, effect: str, seed: int, per_arm: int = 240) -> dict[str,
         trait = rng.random(size) < 0.7
         facts["trial_weight"] = np.where(trait, 0.5 / 0.7, 0.5 / 0.3)
         shared = shared + 0.5 * (arm > 0) * (trait - 0.5)
+    if mix.adjust_for:
+        score = rng.uniform(-0.5, 0.5, size)
+        facts["adjust_for"], shared = pd.DataFrame({"score": score}), shared + score
     mean = means(mix, effect, X)[np.arange(size), arm] + UNITS[mix.outcome] * shared
-    outcome: Any = mean + rng.standard_normal(size)
-    if mix.outcome == "yes/no":
-        outcome = 1.0 * (rng.random(size) < mean)
-    if mix.outcome == "censored":  # Some pass the horizon, and the rest fail evenly before it.
-        event = rng.uniform(0, HORIZON, size) + HORIZON * (
-            rng.random(size) < 2 * mean / HORIZON - 1
-        )
-        lost = rng.exponential(7 * np.exp(-(X["age"] - 60) / 30 - 0.3 * (arm > 0)))
-        outcome = itr.Survival(np.minimum(event, lost), event <= lost, HORIZON)
+    outcome = _outcome(mix, rng, mean, X["age"].to_numpy(), arm)
     if mix.target == "rows":
         target = facts["X_target"] = people(rng, 600, 60, mix.missing)
         if mix.target_weight:  # The older are undersampled, and some rows stand for no one.

@@ -17,7 +17,7 @@ from by_hand import follow
 from calibration_study import DESIGNS
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from mixed_trials import ARMS, LEVELS_OF, Mix
+from mixed_trials import ARMS, FURTHER_LEVELS, LEVELS_OF, Mix
 
 import transfer_itr as itr
 from transfer_itr.report import render_report
@@ -35,6 +35,9 @@ def draw(seed, wanted=lambda mix: True):
     constraint = rng.random() < 1 / 3
     mixes = [mix for mix in POSSIBLE if mix.constraint == constraint and wanted(mix)]
     mix = mixes[rng.integers(len(mixes))]
+    for name, levels in FURTHER_LEVELS.items():
+        if rng.random() < len(levels) / (len(levels) + len(LEVELS_OF[name])):
+            mix = mix._replace(**{name: levels[rng.integers(len(levels))]})
     effect = rng.choice(["equal", "constant", "varying", "varying"])
     return mix, mixed.arguments(mix, effect, seed, per_arm=144)
 
@@ -93,13 +96,13 @@ def test_the_advice_is_allowed_and_agrees_with_itself(tmp_path_factory, seed):
         rule.save(path := tmp_path_factory.mktemp("rule") / "rule.json")
         loaded = itr.load_rule(path)
         np.testing.assert_array_equal(arms_of(loaded, X), decisions)
-        assert loaded.verdict == verdict.headline
+        assert loaded.verdict.partition("; judged by ")[0] == verdict.headline
 
     check_value(found, shares)
 
 
 def check_headline(verdict, decisions, X, shares, mix):
-    if everyone := re.fullmatch(r"Give everyone (\w+)", verdict.headline):
+    if everyone := re.fullmatch(r"Give everyone (\w+)( \(warning.*)?", verdict.headline):
         assert set(decisions) == {everyone[1]}
     elif allowed := re.match(r"Give (\w+) to everyone who may have it", verdict.headline):
         np.testing.assert_array_equal(decisions == allowed[1], X["frail"] == 0)
@@ -125,9 +128,8 @@ def check_outputs(found, saved, page):
     if verdict.kind == "promising":
         assert (gains["gain"] >= -1.28 * gains["std_error"]).all()
     if found.spending is None:  # Then the first figure in the verdict is one of the rule's gains.
-        figure = re.search(
-            r"(?:by|is) (-?[\d.]+(?: percentage points)? \(95%[^)]*\))", verdict.text
-        )
+        text = verdict.text.split("so weigh both.")[-1]  # After any warning of another cause.
+        figure = re.search(r"(?:by|is) (-?[\d.]+(?: percentage points)? \(95%[^)]*\))", text)
         assert f"{figure[1]} over " in page
 
 
@@ -140,6 +142,14 @@ def check_value(found, shares):
     form = "paper" if found.study.summary else "augmented"
     fixed = itr.estimate_value(found.rule, found.study, form=form, outcome_model="ridge")
     assert abs(fixed.value - found.value.value) < 3 * found.value.std_error
+
+
+def flipped(outcome, mix):
+    if mix.outcome == "incomplete":
+        return itr.Incomplete(-outcome.recorded, -outcome.earlier)
+    if mix.outcome == "net":
+        return itr.NetBenefit(-outcome.recorded, outcome.harm, outcome.weight)
+    return (mix.outcome == "yes/no") - outcome
 
 
 @at_length
@@ -160,9 +170,8 @@ def test_names_orders_units_and_the_outcomes_sign_change_no_decision(seed):
         other["X_target"] = restated(data["X_target"])
     if mix.target == "summary":
         other["X_target"] = itr.TargetSummary.from_chunks(restated(mixed.population(False)))
-    if mix.outcome != "censored":
-        flipped = (mix.outcome == "yes/no") - data["outcome"]
-        other |= {"outcome": flipped, "lower_is_better": True}
+    if mix.outcome not in ("censored", "competing"):
+        other |= {"outcome": flipped(data["outcome"], mix), "lower_is_better": True}
     options = mixed.options(mix, "fast")
     if mix.cost:
         options["cost"] = {arms[arm]: cost for arm, cost in options["cost"].items()}
@@ -219,4 +228,6 @@ def test_every_two_features_meet_in_the_calibration_study():
     def meetings(mixes):
         return {pair for mix in mixes for pair in combinations(enumerate(mix), 2)}
 
-    assert meetings(DESIGNS) == meetings(POSSIBLE)
+    assert meetings(DESIGNS) >= meetings(POSSIBLE)
+    for name, levels in FURTHER_LEVELS.items():
+        assert {getattr(mix, name) for mix in DESIGNS} >= set(levels)

@@ -75,6 +75,7 @@ FACTS = [
     "missing",
     "covered",
     "lower",
+    "adjust_for",
 ]
 
 
@@ -90,13 +91,17 @@ def draw(facts, outcome, target):
         "number": y,
         "risk": y > 0,
         "time": itr.Survival(np.exp(y), rng.random(N) < 0.8, 1.5),
+        "gaps": itr.Incomplete(np.where(rng.random(N) < 0.8, y, np.nan), rng.normal(y)),
+        "competing": itr.Survival(np.exp(y), y > -0.5, 1.5, "probability", competing=y < -1),
     }
+    outcomes["net"] = itr.NetBenefit(outcomes["gaps"], outcomes["time"], 0.5)
     columns = {
         "strata": np.arange(N) // 30,
         "cluster": np.arange(N) // 7,
         "trial_weight": 1 + rng.random(N),
         "propensity": 1 / (arm.max() + 1),
         "missing": "fill",
+        "adjust_for": np.c_[np.sin(np.arange(N))],
     }
     summary = itr.TargetSummary.from_chunks(people)
     if "missing" in facts:
@@ -119,7 +124,7 @@ def pick(options):
     parts=st.tuples(*map(pick, (WEIGHTINGS, FINDERS, MODELS, EVALUATORS))),
     limits=pick([{}, {"cost": 0.1}, {"budget": 0.3}, {"rule_covariates": ["age"]}]),
     facts=st.sets(pick(FACTS), max_size=4),
-    outcome=pick(["number", "risk", "time"]),
+    outcome=pick(["number", "risk", "time", "gaps", "competing", "net"]),
     target=pick(["rows", "rows", "summary", "itself"]),
 )
 def test_a_combination_works_or_says_why_not(kind, parts, limits, facts, outcome, target):

@@ -14,7 +14,10 @@ from balancing.weighting import BaseWeighting
 from evaluation.adjustment import check_adjustment
 from evaluation.benefit import Benefit
 from evaluation.budgets import BudgetCurve
-from evaluation.decision import Decision, decide
+from evaluation.components import Components, components_of
+from evaluation.decision import Decision, Evidence, decide, leading
+from evaluation.dropout import Dropout, dropout_of
+from evaluation.estimate import Estimate
 from evaluation.grouping import by_covariate
 from evaluation.intervals import LEVEL
 from evaluation.observed import average_effects, trial_result
@@ -25,15 +28,17 @@ from evaluation.scoring import Scorer
 from evaluation.spending import Spending, spending_of
 from evaluation.transfer import TippingPoint, TransferCheck, check_with, tipping_point
 from evaluation.value import ValueEstimate, conclude
-from evaluation.verdict import Verdict, Wording
+from evaluation.verdict import Verdict, Wording, in_brief
+from itr_core.data.doubts import shifted_with_gaps
 from itr_core.data.study import Study
 from itr_core.display import Scale
-from itr_core.errors import recording
+from itr_core.errors import listing, recording
 from itr_core.message import either, option
-from learners.rules.base import BaseRule
+from learners.rules.base import NET_OF_HARM, BaseRule
 from learners.scores.nuisance import Nuisance
 from transfer_itr.evidence import Request, form_for, gather, optional
 from transfer_itr.findings import Allocation, scale_of
+from transfer_itr.tradeoff import Tradeoff, row_of
 
 _FEW_ROWS_LEFT = 0.05  # Weights that keep less of the trial leave the outcome model to extrapolate.
 
@@ -55,6 +60,9 @@ class Finding(NamedTuple):
     tipping: TippingPoint | None = None
     spending: Spending | None = None
     allocation: Allocation | None = None
+    parts: Components | None = None
+    dropout: Dropout | None = None
+    tradeoff: Tradeoff | None = None
 
 
 def assess(fitted: Any, study: Study, request: Request) -> Finding:
@@ -65,7 +73,8 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
     if not isinstance(weighting, Weights):
         weighting = scoring_weights([fitted], weighting)
     prepare = partial(Scorer.fit, study, weighting, Nuisance(propensity, "ridge"), form_for(study))
-    allowed = getattr(fitted, "learner_", fitted).allowed(study)
+    learner = getattr(fitted, "learner_", fitted)
+    allowed = learner.allowed(study)
     with recording() as heard:
         whole = optional("held-out value", prepare) if request.named else prepare()
         if whole is None:
@@ -83,13 +92,19 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         doubt = check_adjustment(scorer, groups, observed, scale)
         if study.target_outcome is not None:
             check = optional("check of the transfer", lambda: check_with(scorer))
-    spending = None
+        parts = components_of(scorer, decision.chosen.scored_as, estimate)
+        dropout = _dropout(scorer, evidence)
+    spending = tradeoff = None
+    if parts and study.measured.variants:
+        own = row_of(decision)
+        tradeoff = Tradeoff(learner, replace(whole), request, allowed.fitted, own, parts)
     if allowed.budget is not None:
         wanted = None if curve is None else float(curve.table["spent"].max())
         spending = spending_of(decision, simple, allowed.budget, wanted)
     verdict = Wording(decision, scorer.arms, spending, scale, risk).verdict()
+    verdict = qualified(verdict, parts, dropout)
     rule = cast(BaseRule, decision.chosen.rule).inherit(fitted.rule_).checked_on(study.everyone())
-    rule.verdict = verdict.headline
+    rule.verdict = verdict.headline + (NET_OF_HARM + study.measured.words if tradeoff else "")
     unproven = [decision.chosen, *decision.ranked] if decision.kind == "promising" else []
     policies = [each.policy for each in unproven]
     return Finding(
@@ -107,7 +122,25 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         tipping,
         spending,
         Allocation.of(propensity, scorer),
+        parts,
+        dropout,
+        tradeoff,
     )
+
+
+def _dropout(scorer: Scorer, evidence: Evidence) -> Dropout | None:
+    policies = [each.scored_as for each in evidence.valued]
+    estimates = [cast(Estimate, each.estimate) for each in evidence.valued]
+    return dropout_of(
+        scorer, policies, estimates, lambda moved: in_brief(*leading(evidence.revalued(moved)))
+    )
+
+
+def qualified(verdict: Verdict, parts: Components | None, dropout: Dropout | None) -> Verdict:
+    """Lead with any part that favours another arm, and say what is assumed of the missing."""
+    for conflict in parts.conflicts if parts else ():
+        verdict = verdict.warning(*conflict)
+    return verdict.adding(dropout.caveat if dropout else "")
 
 
 def _comparisons(decision: Decision) -> pd.DataFrame | None:
@@ -128,6 +161,11 @@ def limits(study: Study, value: ValueEstimate | None, check: TransferCheck | Non
         yield (
             "The trial's rows repeat as if they came in groups, so these intervals may be too "
             "narrow to show anything. Name the person or group as " + option("cluster") + "."
+        )
+    if shifted := shifted_with_gaps(study):
+        yield (
+            f"These figures are in doubt: the target differs from the trial on {listing(shifted)}, "
+            "and no weights can correct that among the people who lack it."
         )
     if study.region is not None:
         share = study.covered_share

@@ -85,7 +85,8 @@ def _short_errors() -> Iterator[None]:
 
 
 def _with_lists(given: dict[str, Any]) -> dict[str, Any]:
-    lists = ("covariates", "log1p", "categorical", "strata", "cluster", "subgroups")
+    columns = "covariates", "log1p", "categorical", "strata", "cluster", "earlier", "adjust_for"
+    lists = (*columns, "subgroups")
     return given | {name: listed(given[name]) for name in lists if name in given}
 
 
@@ -115,6 +116,15 @@ def fit(
     event_label: flags.EventLabel = None,
     horizon: flags.Horizon = None,
     measure: flags.Compared = None,
+    competing_label: flags.CompetingLabel = None,
+    model_missing: flags.ModelMissing = False,
+    earlier: flags.Earlier = None,
+    harm: flags.Harm = None,
+    harm_weight: flags.HarmWeight = None,
+    harm_label: flags.HarmLabel = None,
+    harm_event: flags.HarmEvent = None,
+    harm_competing_label: flags.HarmCompetingLabel = None,
+    adjust_for: flags.AdjustFor = None,
     strata: flags.Strata = None,
     propensity: flags.Propensity = None,
     cluster: flags.Cluster = None,
@@ -236,6 +246,15 @@ def validate(
     event_label: flags.EventLabel = None,
     horizon: flags.Horizon = None,
     measure: flags.Compared = None,
+    competing_label: flags.CompetingLabel = None,
+    model_missing: flags.ModelMissing = False,
+    earlier: flags.Earlier = None,
+    harm: flags.Harm = None,
+    harm_weight: flags.HarmWeight = None,
+    harm_label: flags.HarmLabel = None,
+    harm_event: flags.HarmEvent = None,
+    harm_competing_label: flags.HarmCompetingLabel = None,
+    adjust_for: flags.AdjustFor = None,
     strata: flags.Strata = None,
     propensity: flags.Propensity = None,
     cluster: flags.Cluster = None,

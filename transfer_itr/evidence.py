@@ -39,7 +39,7 @@ class Request:
 
     A ``named`` method keeps its rule whatever the verdict, and the one split that its published
     numbers come from. ``curve`` asks for the budget curve, and ``protocol`` holds the subgroups
-    that were specified.
+    that were specified. ``most_splits`` stops the repeated cross-fitting early.
     """
 
     weighting: Weighting | Weights | None
@@ -48,6 +48,7 @@ class Request:
     named: str | None = None
     curve: bool = True
     protocol: Protocol = field(default_factory=dict)
+    most_splits: float = math.inf
 
 
 class Gathered(NamedTuple):
@@ -142,7 +143,7 @@ class _Case:
             found = self._weighed(scorer, policy if tested else None, method(count))
             root = math.sqrt(max(count - 1.5, 0.5))  # Two splits cannot outvote a stray fold.
             noise = Lean(_RULE_NOISE / root, _ARMS_NOISE / root)
-            if neighbour(found.evidence, noise) is None:
+            if count >= request.most_splits or neighbour(found.evidence, noise) is None:
                 break
         return found
 

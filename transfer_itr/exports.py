@@ -18,9 +18,11 @@ _SHARED = {
     "ratios": ("population", "arm", "measure"),
     "arms": ("arm",),
     "comparisons": ("over",),
+    "components": ("arm",),
 }
 OF_BENEFIT = ("subgroups", "interactions", "ranking")
-TABLES = (*_SHARED, *OF_BENEFIT)
+_WITH_TEXT = ("dropout", "tradeoff")  # Each has a table among its attributes.
+TABLES = (*_SHARED, *OF_BENEFIT, *_WITH_TEXT)
 
 
 def tables_of(found: Findings) -> dict[str, pd.DataFrame]:
@@ -31,4 +33,7 @@ def tables_of(found: Findings) -> dict[str, pd.DataFrame]:
             tables[name] = table.rename_axis(list(index)).reset_index() if index else table
     if isinstance(found, Analysis) and found.benefit is not None:
         tables |= {name: getattr(found, name) for name in OF_BENEFIT}
+    for name in _WITH_TEXT:
+        if (part := getattr(found, name, None)) is not None:
+            tables[name] = part.table.reset_index()
     return {name: table for name, table in tables.items() if len(table)}

@@ -20,6 +20,7 @@ from itr_core.data.people import People
 from itr_core.data.study import Study
 from itr_core.quiet import ignoring
 from learners.rules.tree import Branch, Node, TreeRule
+from learners.scores.competing import incidence
 from learners.scores.survival import Survival
 from transfer_itr.findings import Findings, SharedWords
 from transfer_itr.forest import forest_plot, ranking_plot
@@ -45,7 +46,10 @@ def shared_figures(found: Findings, words: SharedWords, weighting: BaseWeighting
         even = study.allocation_weight
         if found.allocation is not None:
             even = 1 / found.allocation.probability[np.arange(len(study)), study.arm]
-        drawing["curves"] = partial(_curves, study, study.measured, scoring.weights_ * even)
+        curves = partial(_curves, study, study.measured, scoring.weights_ * even)
+        drawing["curves"] = curves
+        if study.measured.has_competing:
+            drawing["causes"] = partial(curves, of_cause=True)
     if not study.own_target:
         drawing["balance"] = partial(plots.plot_balance, weighting)
     return drawing
@@ -63,6 +67,8 @@ def figures(analysis: Analysis, weighting: BaseWeighting) -> Figures:
         found["tree"] = partial(
             _tree, analysis, study.people((analysis.scoring or weighting).weights_)
         )
+    if analysis.tradeoff is not None:
+        found["tradeoff"] = analysis.tradeoff.plot
     if analysis.curve is not None:
         found["budget"] = analysis.curve.plot
     if study.region is not None:
@@ -111,30 +117,25 @@ def _values(found: Findings, words: SharedWords) -> Figure:
     return figure
 
 
-def _curves(study: Study, outcome: Survival, weights: Array) -> Figure:
-    """Draw each arm's weighted survival curve up to the horizon, over its numbers at risk."""
-    from statsmodels.duration.survfunc import SurvfuncRight
-
+def _curves(study: Study, outcome: Survival, weights: Array, of_cause: bool = False) -> Figure:
+    """Draw each arm's weighted survival, or one cause's incidence, over its numbers at risk."""
     figure, (axes,) = panels(7, 3.7 + 0.2 * len(study.arms))
-    horizon = outcome.horizon
+    horizon, ended = outcome.horizon, outcome.event | outcome.competing
+    label = "Cumulative incidence (%)" if of_cause else "Event-free (%)"
     for arm, name in enumerate(study.arm_names):
-        rows = (study.arm == arm) & (weights > 0)
-        with np.errstate(all="ignore"):  # Its standard errors, which are not drawn, may not exist.
-            fit = SurvfuncRight(
-                outcome.recorded[rows], outcome.event[rows], freq_weights=len(study) * weights[rows]
-            )
-        shown = fit.surv_times <= horizon
-        curve = 100 * np.r_[1, fit.surv_prob[shown]]
+        rows, cause = (study.arm == arm) & (weights > 0), outcome.event if of_cause else ended
+        ends, risk = incidence(outcome.recorded[rows], cause[rows], ended[rows], weights[rows])
+        shown = (ends <= horizon) & (np.diff(risk, prepend=0) > 0)
+        curve = 100 * (np.r_[0, risk[shown]] if of_cause else np.r_[1, 1 - risk[shown]])
         style: dict[str, Any] = {
             "color": _COLOURS[arm % 5],
             "linestyle": _DASHES[arm % 4],
             "label": plain(name, 24),
         }
-        axes.step(
-            np.r_[0, fit.surv_times[shown], horizon], np.r_[curve, curve[-1]], where="post", **style
-        )
-    axes.set(xlabel=plain(outcome.name), ylabel="Event-free (%)", xlim=(0, horizon), ylim=(0, 102))
-    axes.legend(frameon=False, loc="lower left")
+        axes.step(np.r_[0, ends[shown], horizon], np.r_[curve, curve[-1]], where="post", **style)
+    axes.set(xlabel=plain(outcome.name), ylabel=label, xlim=(0, horizon))
+    axes.set_ylim(0, None if of_cause else 102)
+    axes.legend(frameon=False, loc="upper left" if of_cause else "lower left")
     axes.set_xticks(times := [time for time in axes.get_xticks() if 0 <= time <= horizon])
 
     def below(line: int, x: float, text: str, shift: float = 0, **style: Any) -> None:

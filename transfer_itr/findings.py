@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from balancing.weighting import BaseWeighting
+from evaluation.components import Components
+from evaluation.dropout import Dropout
 from evaluation.ratios import NEEDED
 from evaluation.scoring import Scorer
 from evaluation.value import ValueEstimate
@@ -61,6 +63,13 @@ class Findings(Summarized):
     stages: Stages
     allocation: Allocation | None = None
     notes: dict[str, str] = field(default_factory=dict)
+    parts: Components | None = None
+    dropout: Dropout | None = None
+
+    @property
+    def components(self) -> pd.DataFrame | None:
+        """The outcome's parts in their own units, for each arm and for the rule."""
+        return None if self.parts is None else self.parts.table.copy()
 
     @property
     def arms(self) -> pd.DataFrame | None:
@@ -124,7 +133,7 @@ class SharedWords:
     def arms(self) -> pd.DataFrame:
         """Return each arm's size and result."""
         found, study = self._found, self._found.study
-        counts = found.trial.filter(["people", "events"]).map("{:,}".format)
+        counts = found.trial[["people", *study.measured.counts]].map("{:,}".format)
         table = counts.assign(**{"in the trial": self._column(found.trial, "mean")})
         if found.arms is not None:
             net = ", net of cost" if study.costs.any() else ""
@@ -158,12 +167,35 @@ class SharedWords:
         event = study.measured.is_event_free and study.measured.is_share
         return f"Against {study.arm_names[0]}, on other scales" + ", for the event" * event
 
+    def components(self) -> dict[str, pd.DataFrame]:
+        """Return a titled table for each part of the outcome."""
+        found, names, tables = self._found.parts, self._found.study.arm_names, {}
+        for name, part in found.parts.items() if found else ():
+            assert found is not None
+            scale, rows = found.scales[name], found.table.set_axis([*names, "the rule"]).dropna()
+            means, effects = (
+                [
+                    scale.estimate(*row, gain=bool(kind))
+                    for row in rows[[name + kind + end for end in ("", "_low", "_high")]].to_numpy()
+                ]
+                for kind in ("", "_effect")
+            )
+            against = f"against {names[0]}" + ", in points" * scale.share
+            table = pd.DataFrame({self._target: means, against: ["", *effects[1:]]}, rows.index)
+            tables[part.words[0].upper() + part.words[1:]] = table
+        return tables
+
+    def assumptions(self) -> dict[str, str]:
+        """Return how far the verdict rests on what is assumed or judged of the outcome."""
+        return {"Missing outcomes": self._found.dropout.text} if self._found.dropout else {}
+
     def opening(self) -> dict[str, pd.DataFrame]:
         """Return the trial's own result, as titled tables."""
         tables = {
             f"{self.measure}, with 95% intervals": self.arms(),
             self.effects_title: self.effects(),
             self.ratios_title: self.ratios(),
+            **self.components(),
         }
         return {title: table for title, table in tables.items() if len(table)}
 
@@ -221,6 +253,9 @@ class SharedWords:
         design, parts = study.design, []
         if design.estimated and design.strata is not None:
             parts.append(f"randomized within {len(np.unique(design.strata)):,} strata")
+            if design.pooled is not None:
+                pooled = design.pooled[design.pooled >= 0]
+                parts[-1] += f", of which one pools {len(set(pooled)):,} ({len(pooled):,} rows)"
         elif design.probability is not None:
             parts.append("known probabilities of the arms")
         elif self._found.allocation is not None:
@@ -231,6 +266,8 @@ class SharedWords:
             else "rows are taken as independent"
         )
         parts += ["weighted rows"] * (study.trial_weight is not None)
+        if study.prognostic is not None:
+            parts.append(f"also adjusted for {joined(study.prognostic.encoding.sources)}")
         parts += ["the trial is its own target"] * study.own_target
         return "; ".join(parts)
 

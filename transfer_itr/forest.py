@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_ESTIMATE_ROOM = 24  # Characters; longer figures are set smaller.
 _MOST_LINES = 46  # What fits on a page.
 _LINE, _WIDTH = 0.19, 8.6  # Inches.
 # Across the figure: the two arms' counts, the axes' edges, the estimate, and the two p-values.
@@ -44,11 +45,15 @@ def drawn_covariates(table: pd.DataFrame) -> list[str]:
     return [name for name in sizes.index if name in chosen]
 
 
+def _has_events(analysis: Analysis) -> bool:
+    return analysis.study.measured.events is not None
+
+
 def _lines(analysis: Analysis, arm: int) -> Iterator[_Line]:
     table, label = analysis.subgroups, analysis.study.arms[arm]
     overall = analysis.effects.loc["target"].iloc[arm - 1].to_dict()
     for role, position in ("arm", arm), ("control", 0):
-        counts = analysis.trial.iloc[position].filter(["people", "events"])
+        counts = analysis.trial.iloc[position][["people", *["events"] * _has_events(analysis)]]
         overall |= {f"{role}_{name}": int(count) for name, count in counts.items()}
     yield _Line("Everyone", pd.Series(overall | {"note": "", "share": 1.0}))
     section = None
@@ -73,9 +78,10 @@ def forest_plot(analysis: Analysis, arm: int) -> Figure:
 
     def write(x: float, line: float, text: str, ha: str = "right", **style: Any) -> None:
         y = (len(lines) + 3.5 - line) * _LINE / height
-        figure.text(x, y, text, ha=ha, va="center", fontsize=8.5, **style)
+        figure.text(x, y, text, ha=ha, va="center", fontsize=style.pop("fontsize", 8.5), **style)
 
-    counted = "events / n" if "events" in analysis.trial else "n"
+    longest = len(scale.estimate(*[-analysis.effects["low"].abs().max()] * 3, gain=True))
+    counted = "events / n" if _has_events(analysis) else "n"
     headers = [(plain(names[k], 13), counted) for k in (arm, 0)]
     headers += [("Effect", "(95% interval)"), ("", "p"), ("Interaction", "adjusted p")]
     for x, (first, second) in zip((*_COUNTS, _ESTIMATE, *_TESTS), headers, strict=True):
@@ -99,7 +105,8 @@ def forest_plot(analysis: Analysis, arm: int) -> Figure:
             if row["note"]:
                 write(_ESTIMATE, k, row["note"].split(":")[0], color=GREY)
             else:
-                write(_ESTIMATE, k, scale.estimate(*row[["effect", "low", "high"]], gain=True))
+                text = scale.estimate(*row[["effect", "low", "high"]], gain=True)
+                write(_ESTIMATE, k, text, fontsize=8.5 * min(1, _ESTIMATE_ROOM / longest))
     rows = {k: row for k, (_, row, heading) in enumerate(lines) if row is not None and not heading}
     figures = pd.DataFrame(rows).T[["effect", "low", "high", "share"]].astype(float).dropna()
     _draw_intervals(axes, figures * [factor, factor, factor, 1])

@@ -31,6 +31,10 @@ _REFERENCES = {
     "regressors are not always observed. J Am Stat Assoc 1994;89:846-866.",
     "censoring": "Rubin D, van der Laan MJ. A doubly robust censoring unbiased transformation. "
     "Int J Biostat 2007;3(1).",
+    "competing": "Aalen OO, Johansen S. An empirical transition matrix for non-homogeneous Markov "
+    "chains based on censored observations. Scand J Stat 1978;5:141-150.",
+    "dropout": "Bang H, Robins JM. Doubly robust estimation in missing data and causal inference "
+    "models. Biometrics 2005;61:962-973.",
     "trimming": "Stürmer T, Rothman KJ, Avorn J, Glynn RJ. Treatment effects in the presence of "
     "unmeasured confounding: dealing with observations in the tails of the propensity score "
     "distribution. Am J Epidemiol 2010;172:843-854.",
@@ -92,10 +96,17 @@ class _Writer:
                 "its commonest level. For a covariate with gaps in the trial itself, being missing "
                 "was instead a level, or had an indicator, of its own."
             )
-        if study.measured.is_event_free:
+        for sentence, keys in study.measured.methods:
+            yield f"{sentence} {self._cite(*keys)}." if keys else f"{sentence}."
+        if study.prognostic is not None:
             yield (
-                "Censored times were replaced by doubly robust pseudo-outcomes, from Cox models of "
-                f"the event and of censoring in each arm {self._cite('censoring')}."
+                f"We also adjusted for {joined(study.prognostic.encoding.sources)}, which played "
+                "no part in the rule or in the weights."
+            )
+        if study.design.pooled is not None:
+            yield (
+                "Strata that lacked an arm were pooled into one, of "
+                f"{(study.design.pooled >= 0).sum():,} rows."
             )
 
     def transfer(self) -> Iterator[str]:

@@ -42,7 +42,7 @@ _LIBRARIES = (
 
 _FIGURES = re.compile(
     r"(values|curves|tree|budget|coverage|selection|stability|balance|weights|overlap|path|ranking"
-    r"|forest(-\d)?)\.svg"
+    r"|tradeoff|causes|forest(-\d)?)\.svg"
 )
 
 

@@ -22,6 +22,7 @@ from learners.effects.personal import EffectModel
 from learners.finding import is_constrained
 from learners.tree.finder import PolicyTree
 from transfer_itr.findings import Findings, SharedWords
+from transfer_itr.tradeoff import Tradeoff
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -61,6 +62,16 @@ class Analysis(Findings):
         For a promising rule, the people that a new trial needs to confirm it with 80% power.
     effect_model : EffectModel
         What `predict_effect` uses. It has ``save``.
+    components : DataFrame or None
+        A row per arm and one for ``"rule"``. For a `NetBenefit` the columns are ``outcome`` and
+        ``harm``; with competing events, ``cause`` and ``all_causes``. Each has its ``_low`` and
+        ``_high``, and its ``_effect`` against the control, with ``_effect_low`` and
+        ``_effect_high``.
+    tradeoff : Tradeoff or None
+        For a `NetBenefit`, the verdict at other weights: a ``table``, a ``text`` and ``plot()``.
+    dropout : Dropout or None
+        For an `Incomplete` outcome, a ``table`` of who is ``missing`` in each arm, and how much
+        ``worse`` they would have to be to change the verdict; and the same as ``text``.
     shares : Series
         The share of the target that the rule gives each arm.
     treated_share : float
@@ -111,6 +122,7 @@ class Analysis(Findings):
     spending: Spending | None
     path: pd.DataFrame | None
     benefit: Benefit | None
+    tradeoff: Tradeoff | None = None
 
     @property
     def _benefit(self) -> Benefit:
@@ -195,6 +207,11 @@ class Words(SharedWords):
         """Return what the rule spends, its value, and its gains."""
         spending = self._analysis.spending
         return ({"Budget": spending.text} if spending else {}) | super().worth()
+
+    def assumptions(self) -> dict[str, str]:
+        """Also say how the advice turns with the weight of a harm."""
+        tradeoff = self._analysis.tradeoff
+        return super().assumptions() | ({"The harm's weight": tradeoff.text} if tradeoff else {})
 
     def confirmation(self) -> str:
         """Say how large a trial would confirm a promising rule, and what that assumes."""
@@ -297,6 +314,7 @@ class Words(SharedWords):
             | self.worth()
             | ({"To confirm it": size} if (size := self.confirmation()) else {})
             | ({"Subgroups": self.interaction()} if analysis.benefit else {})
+            | self.assumptions()
             | self.doubts()
             | {"Goal": self.goal(), "Design": self.design(), "Method": method}
             | analysis.notes

@@ -38,6 +38,7 @@ def results_bytes(analysis: Analysis) -> bytes:
         | {"unspent": analysis.spending.unspent, "prices": study.prices.tolist()},
         "budget_curve": analysis.curve
         and {"p_value": analysis.curve.p_value, "points": _rows(analysis.curve.table, "budget")},
+        "tradeoff": analysis.tradeoff and _rows(analysis.tradeoff.table, "weight"),
         "transfer_check": analysis.check and asdict(analysis.check),
         "tipping_point": analysis.tipping
         and asdict(analysis.tipping) | {"measured": analysis.tipping.measured.to_dict()},
@@ -68,6 +69,8 @@ def _shared(found: Findings, words: SharedWords, name: str) -> dict[str, Any]:
         "effects": _rows(found.effects, "population", "arm"),
         "ratios": _rows(found.ratios, "population", "arm", "measure"),
         "arms": _rows(found.arms, "arm"),
+        "components": _rows(found.components, "arm"),
+        "dropout": found.dropout and _rows(found.dropout.table, "part", "arm"),
         "rule": {"steps": words.steps(), "shares": _rows(found.shares.to_frame("share"), "arm")},
         "value": value
         and {

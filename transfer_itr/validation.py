@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +14,9 @@ from balancing.choice import relaxed_if_cheap
 from balancing.entropy import EntropyBalancing
 from balancing.protocol import Weighting
 from evaluation.adjustment import check_adjustment
+from evaluation.components import components_of
+from evaluation.dropout import Dropout, dropout_of
+from evaluation.estimate import Estimate
 from evaluation.grouping import by_covariate
 from evaluation.intervals import LEVEL
 from evaluation.observed import average_effects, trial_result
@@ -42,7 +46,7 @@ from learners.finding import is_constrained
 from learners.rules.base import BaseRule
 from learners.scores.nuisance import Nuisance
 from learners.weighted import WeightedRuleLearner
-from transfer_itr.assessment import limits
+from transfer_itr.assessment import limits, qualified
 from transfer_itr.evidence import form_for
 from transfer_itr.findings import Findings, SharedWords, scale_of
 from transfer_itr.fixed import (
@@ -79,6 +83,8 @@ class Validation(Findings):
         Whether its rivals keep to the constraints that it was learned under.
     rule, arms, trial, effects, ratios, shares, scoring, flow, baseline, warnings, study
         As in `Analysis`.
+    components, dropout
+        Likewise.
     """
 
     seen_before: bool
@@ -88,6 +94,7 @@ class Validation(Findings):
         """Return the findings, for a terminal or a notebook."""
         words = ValidationWords(self)
         facts = {"Rule": "\n".join(words.steps()), "Treats": words.shares()} | words.worth()
+        facts |= words.assumptions()
         facts |= {"Goal": words.goal(), "Design": words.design()} | self.notes
         return Summary(self.verdict.headline, facts, {}, self.warnings, words.lead, words.opening())
 
@@ -170,7 +177,8 @@ def validate(
         rivals, estimate = _rivals(learner, policy, scorer), scorer.estimate(policy)
         twin = next((rival for rival in rivals if rival.policy.decides_as(policy)), None)
         estimate = twin.estimate if twin else estimate
-        compared = Comparison.of(estimate, [rival for rival in rivals if rival is not twin])
+        rivals = [rival for rival in rivals if rival is not twin]
+        compared = Comparison.of(estimate, rivals)
         value = conclude(scorer, estimate, {}, LEVEL, f"{form} AIPW", heard, seen)
         observed = trial_result(study, "constant")
         effects, ratios = average_effects(scorer), ratios_of(scorer)
@@ -178,13 +186,15 @@ def validate(
         spending = _spending(learner, shares, study)
         groups = by_covariate(study, scorer.averaged_over, {})
         doubt = check_adjustment(scorer, groups, observed.effects, scale)
+        parts = components_of(scorer, policy, estimate)
+        dropout = _dropout(scorer, policy, estimate, rivals, not (seen or study.seems_clustered))
     objection = "Undeclared clusters could make any gain seem real." * study.seems_clustered
     if seen:
         objection = "The rule seems to have been learned from these rows, which cannot confirm it."
     verdict = validation_verdict(compared, estimate, twin, objection, scale)
     notes = spending, direction, matched_arms(fixed, study), for_whom, doubt
     return Validation(
-        verdict=verdict.adding(*notes, *limits(study, value, None)),
+        verdict=qualified(verdict, parts, dropout).adding(*notes, *limits(study, value, None)),
         rule=fixed,
         value=value,
         comparisons=comparisons(compared.gains, {}),
@@ -197,9 +207,22 @@ def validate(
         study=study,
         settings={},
         stages=_stages(whole, study),
+        parts=parts,
+        dropout=dropout,
         seen_before=seen,
         constrained=_is_constrained(learner),
     )
+
+
+def _dropout(
+    scorer: Scorer, rule: Policy, value: Estimate, rivals: list[Rival], may_confirm: bool
+) -> Dropout | None:
+    def judge(moved: Sequence[Estimate]) -> str:
+        others = [replace(r, estimate=new) for r, new in zip(rivals, moved[1:], strict=True)]
+        return f'"{Comparison.of(moved[0], others).kind(may_confirm)}"'
+
+    policies, estimates = [r.scored_as for r in rivals], [r.estimate for r in rivals]
+    return dropout_of(scorer, [rule, *policies], [value, *estimates], judge)
 
 
 def _stages(whole: Study, study: Study) -> Stages:

@@ -17,10 +17,16 @@ from itr_core.checks import Array
 from itr_core.data.columns import Column, encode_column, learn_column, learn_filled, middle
 from itr_core.errors import InputWarning, OptionError, listing, suggestion, warn
 from itr_core.frames import as_pandas
+from itr_core.message import option
 
 # A DataFrame, an array, or whatever converts to one. A `Sample` is a table that is already read.
 Table: TypeAlias = Union[pd.DataFrame, ArrayLike, "Sample"]
 _BLOCK = 2048
+ONLY_IN_TRIAL = (
+    " To use a covariate that only the trial has, for precision alone, give it as "
+    + option("adjust_for")
+    + "."
+)
 _LEVELS = "transfer_itr.levels"
 
 
@@ -131,9 +137,10 @@ class Encoding:
         if missing := [name for name in self.sources if name not in raw]:
             others = [str(c) for c in pd.DataFrame(table) if str(c) not in self.names]
             hint = f" Its other columns are {listing(others)}." if others else ""
+            hint += ONLY_IN_TRIAL if role == "the target" else ""
             raise ValueError(
                 f"{role} lacks the column(s) {listing(missing)}. Add or rename them, or fit "
-                f"without them.{hint}"
+                "without them." + hint
             )
         return replace(_encode(self, raw, index, role), size=len(table))
 

@@ -14,8 +14,9 @@ from itr_core.data.arms import Arms
 from itr_core.data.columns import label
 from itr_core.data.folds import stratified_folds
 from itr_core.data.probabilities import read_probabilities
-from itr_core.errors import EffectiveSizeWarning, listing, warn
-from itr_core.message import either, option
+from itr_core.data.strata import arms_by_stratum, pool_incomplete
+from itr_core.errors import EffectiveSizeWarning, warn
+from itr_core.message import option
 
 _MOST_STRATUM_TERMS = 100  # More strata than this are small blocks, and too many to model.
 _FEW_CLUSTERS = 10
@@ -27,12 +28,14 @@ class Design:
 
     ``estimated`` says that the probabilities are the arms' shares within the strata. They are
     those of the whole trial in every split, so that a small stratum need not keep every arm.
+    Strata that lack one are pooled, and ``pooled`` then holds their rows' first codes, and else -1.
     """
 
     strata: Array | None = None
     cluster: Array | None = None
     probability: Array | None = None
     estimated: bool = False
+    pooled: Array | None = None
 
     @classmethod
     def read(
@@ -40,19 +43,22 @@ class Design:
     ) -> Design:
         """Check the arguments of `Study`."""
         design, n = cls(), len(arms.codes)
+        unit = None if cluster is None else _groups(cluster, n, "cluster", index)[0]
         if strata is not None:
             codes, names = _groups(strata, n, "strata", index)
-            design = (
-                cls(codes)
-                if propensity is not None
-                else cls(codes, None, _shares(codes, names, arms), True)
-            )
+            design = cls(codes)
+            if propensity is None:
+                codes, pooled = pool_incomplete(codes, names, arms, unit)
+                counts = arms_by_stratum(codes, arms)
+                design = cls(
+                    codes, None, (counts / counts.sum(axis=1)[:, None])[codes], True, pooled
+                )
         if propensity is not None:
             design = replace(
                 design, probability=read_probabilities(propensity, arms.codes, arms.labels, index)
             )
         if cluster is not None:
-            design = replace(design, cluster=_groups(cluster, n, "cluster", index)[0])
+            design = replace(design, cluster=unit)
             design.check_clusters(arms.codes, arms.labels)
             if (count := design.n_clusters) < _FEW_CLUSTERS:
                 warn(
@@ -69,6 +75,13 @@ class Design:
         """The number of clusters; 0 if the rows are independent."""
         return 0 if self.cluster is None else len(np.unique(self.cluster))
 
+    @property
+    def blocks(self) -> Array | None:
+        """Each row's stratum as it was given, before any pooling."""
+        if self.strata is None or self.pooled is None:
+            return self.strata
+        return np.where(self.pooled < 0, self.strata, self.strata.max() + 1 + self.pooled)
+
     def check_clusters(self, arm: Array, labels: Sequence[object]) -> None:
         """Refuse an arm that lies in one cluster, whose effect cannot be told from the arm's."""
         for k, name in enumerate(labels):
@@ -80,9 +93,11 @@ class Design:
 
     def rows(self, rows: Array) -> Design:
         """Keep some rows."""
-        parts = (self.strata, self.cluster, self.probability)
-        strata, cluster, probability = (None if part is None else part[rows] for part in parts)
-        return Design(strata, cluster, probability, self.estimated)
+        parts = (self.strata, self.cluster, self.probability, self.pooled)
+        strata, cluster, probability, pooled = (
+            None if part is None else part[rows] for part in parts
+        )
+        return Design(strata, cluster, probability, self.estimated, pooled)
 
     def stratum_terms(self, n: int) -> Array:
         """Return a centred indicator per stratum, for a model's baseline."""
@@ -97,14 +112,12 @@ class Design:
         Who gets which arm is tied within a block, so a rule learned from some of its rows is not
         independent of the others.
         """
-        if self.strata is None or (count := len(np.unique(self.strata))) < fewest:
+        if (blocks := self.blocks) is None or (count := len(np.unique(blocks))) < fewest:
             return self
-        unit = np.arange(len(self.strata)) if self.cluster is None else self.cluster
+        unit = np.arange(len(blocks)) if self.cluster is None else self.cluster
         units = len(np.unique(unit))
-        nested = len(np.unique(np.c_[unit, self.strata], axis=0)) == units
-        return (
-            replace(self, cluster=self.strata) if nested and units <= 2 * n_arms * count else self
-        )
+        nested = len(np.unique(np.c_[unit, blocks], axis=0)) == units
+        return replace(self, cluster=blocks) if nested and units <= 2 * n_arms * count else self
 
     def _units(self, arm: Array) -> tuple[Array, Array]:
         """Return each row's cluster from 0, and each cluster's arm, or -1 if it has several."""
@@ -143,20 +156,3 @@ def _groups(values: Any, n: int, what: str, index: pd.Index | None) -> tuple[Arr
     columns = [pd.Series(read_vector(part, n, what, index)).map(label) for part in parts]
     codes, names = pd.MultiIndex.from_arrays(columns).factorize()
     return codes, [", ".join(name) for name in names]
-
-
-def _shares(strata: Array, names: list[str], arms: Arms) -> Array:
-    counts = np.zeros((len(names), len(arms.labels)))
-    np.add.at(counts, (strata, arms.codes), 1)
-    if lacking := np.flatnonzero(counts.min(axis=1) == 0).tolist():
-        absent = arms.labels[int(counts[lacking[0]].argmin())]
-        others = f" So do(es) {listing(names[k] for k in lacking[1:])}." if lacking[1:] else ""
-        raise ValueError(
-            f"The stratum {names[lacking[0]]!r} lacks an arm ({absent!r}), so nothing there can be "
-            f"compared.{others} Merge it with a similar stratum, give the planned probabilities as "
-            + option("propensity")
-            + ", or "
-            + either("leave its rows out", "leave it out with --trial-rows")
-            + "."
-        )
-    return (counts / counts.sum(axis=1, keepdims=True))[strata]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import cast
-
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
@@ -16,6 +14,9 @@ from itr_core.linalg import column_scales
 from itr_core.message import option
 
 _UNEVEN_MISSING = 0.1  # The gap between two samples' missing shares that is worth a warning.
+# In standard deviations: a shift that counts even where chance might explain it, and the least part
+# of one that gaps must hide.
+_SHIFT, _HIDDEN = 0.2, 0.02
 _FAR_BEYOND_CHANCE = 1e-4
 _NOTABLE = 0.02  # The share of the arm's variance that covariates must explain, beyond chance.
 
@@ -49,21 +50,40 @@ def warn_of_filling(samples: Samples) -> None:
 
 
 def _hidden_shift(samples: Samples) -> str:
-    """Name the numbers that differ between the samples where known, and so may where missing."""
-    trial, target, shifted = samples.trial, samples.target, []
-    for column in trial.encoding.columns if target and not samples.own_target else ():
-        name, both = column.name, cast(Sample, target)
-        if (
-            column.levels is None
-            and name in trial.gaps
-            and 0.1 < np.mean(both.gaps.get(name, 0)) < 1
-        ):
-            ours, theirs = (each.values[name][~each.gaps[name]] for each in (trial, both))
-            shifted += [name] * bool(abs(ours.mean() - theirs.mean()) > 0.2 * ours.std())
+    shifted = shifted_with_gaps(samples)
     return (
         f" The samples differ on {listing(shifted)} where it is known. No weights can correct that "
         "among those who lack it, so the intervals leave out some bias."
     ) * bool(shifted)
+
+
+def shifted_with_gaps(samples: Samples) -> list[str]:
+    """Name the covariates that differ between the samples where known, and so may where missing.
+
+    The weights cannot see that part, which is the shift times the target's share with a gap.
+    """
+    if samples.target is None or samples.own_target:
+        return []
+    (trial, base), (target, weight) = samples.everyone()
+    shifted = []
+    for column in (each for each in trial.encoding.columns if each.name in target.gaps):
+        name = column.name
+        ours = base * ~trial.gaps.get(name, np.zeros(len(trial), bool))
+        theirs = weight * ~target.gaps[name]
+        if not ours.any() or not theirs.any():
+            shifted.append(name)  # Nothing shows how the samples compare on it.
+            continue
+        tables = [
+            np.eye(len(column.levels))[each.values[name]] if column.levels else each.values[name]
+            for each in (trial, target)
+        ]
+        mean, other = (w @ t / w.sum() for w, t in zip((ours, theirs), tables, strict=True))
+        spread = np.sqrt(ours @ (tables[0] - mean) ** 2 / ours.sum())
+        shift = np.max(np.abs(other - mean) / np.where(spread > 0, spread, np.inf))
+        chance = np.sqrt(sum(w @ w / w.sum() ** 2 for w in (ours, theirs)))
+        if shift > min(_SHIFT, 3 * chance) and shift * (1 - theirs.sum()) > _HIDDEN:
+            shifted.append(name)
+    return shifted
 
 
 def warn_of_repeats(trial: Sample, strata: Array | None, arm: Array, outcome: Array) -> bool:

@@ -4,29 +4,58 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from itr_core.checks import Array, read_numbers, read_vector, reject_rows
+from itr_core.checks import Array, read_numbers, read_vector, read_with_gaps, reject_rows
 from itr_core.data.covariates import Sample
 from itr_core.errors import OptionError
 from itr_core.frames import as_pandas
 from itr_core.message import option
+
+Adjusters: TypeAlias = Callable[[], Array]  # Gives the standardized columns for any model.
+
+
+class Part(NamedTuple):
+    """Something to show beside an outcome, and the ``sign`` that makes more of it better.
+
+    With a ``ceiling``, it is shown as that less the ``outcome``. It is the study's own outcome if
+    that is ``None``. A part that ``guards`` another should favour the same arm, and has a
+    ``brief`` name for the warning if it does not.
+    """
+
+    outcome: Outcome | None
+    words: str
+    sign: int
+    ceiling: float | None = None
+    guards: str | None = None
+    brief: str = ""
+
+
+class Unobserved(NamedTuple):
+    """A part that has gaps, the ``sign`` that makes more of it better, and its ``weight``."""
+
+    outcome: Outcome
+    sign: int
+    weight: float = 1.0
 
 
 class Outcome:
     """A number per row. Other kinds turn what was ``recorded`` into numbers with the right mean.
 
     ``is_risk`` says that the numbers are 0 and 1, and ``is_share`` that their mean is a
-    probability. ``is_event_free`` says that it measures going without the event. ``events`` marks
-    the rows that had one, if that has a meaning. ``index`` holds the row labels that the data came
-    with, if any.
+    probability. ``is_event_free`` says that it measures going without the event, and ``is_direct``
+    that its mean is that of what was recorded. ``events`` marks the rows that had one, if that has
+    a meaning. ``index`` holds the row labels that the data came with, if any. ``sign`` makes more
+    of it better.
     """
 
     is_event_free = False
+    is_direct = True
+    sign = 1
 
     def __init__(self, recorded: Array, name: str, index: pd.Index | None = None):
         self.recorded, self.name, self.index = recorded, name, index
@@ -35,12 +64,49 @@ class Outcome:
     @property
     def events(self) -> Array | None:
         """Which rows had the event."""
-        return self.recorded == 1 if self.is_risk else None
+        return self.recorded == 1 if self.is_share else None
+
+    @property
+    def counts(self) -> dict[str, Array]:
+        """The rows to count in each arm, by the name of the count."""
+        return {} if self.events is None else {"events": self.events}
 
     @property
     def words(self) -> str:
         """What its mean is called."""
-        return f"the rate of {self.name}" if self.is_risk else f"the mean {self.name}"
+        return f"the rate of {self.name}" if self.is_share else f"the mean {self.name}"
+
+    @property
+    def methods(self) -> list[tuple[str, tuple[str, ...]]]:
+        """Sentences on how the numbers are made, each with the keys of its references."""
+        return []
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        """What to show beside it."""
+        return {}
+
+    @property
+    def unobserved(self) -> dict[str, Unobserved]:
+        """Those of its parts whose ``recorded`` values have gaps."""
+        return {}
+
+    @property
+    def variants(self) -> dict[float, Outcome]:
+        """The same under other values of a weight that is the user's judgment, and this one."""
+        return {}
+
+    def as_harm(self) -> Part:
+        """Return it as something of which less is better."""
+        return Part(self, self.words, -1)
+
+    def towards(self, sign: int) -> Self:
+        """Return it with the direction that is better."""
+        if sign == self.sign:
+            return self
+        turned = copy.copy(self)
+        turned.sign = sign
+        return turned
 
     def rows(self, rows: Array) -> Self:
         """Keep some rows."""
@@ -49,48 +115,65 @@ class Outcome:
         part.index = None if self.index is None else self.index[rows]
         return part
 
-    def column(self) -> pd.Series | Array:
-        """Return what was recorded, with its row labels, to be checked as any other column is."""
-        if self.index is None:
-            return self.recorded
-        return pd.Series(self.recorded, self.index, name=self.name)
+    def columns(self) -> list[Array]:
+        """Return all that was measured after treatment, which no covariate may be."""
+        return [self.recorded]
 
-    def check(self, arm: Array, names: Sequence[str]) -> None:
+    def check_rows(self, n: int, index: pd.Index | None) -> None:
+        """Check its length and its row labels, as any other column's are."""
+        stand_in = np.zeros(len(self.recorded))
+        column = stand_in if self.index is None else pd.Series(stand_in, self.index, name=self.name)
+        read_vector(column, n, "outcome", index)
+
+    def check(self, arm: Array, names: Sequence[str], adjusters: Adjusters) -> None:
         """Refuse, or warn of, an outcome that some arm cannot support."""
 
-    def numbers(self, arm: Array, adjusters: Callable[[], Array]) -> Array:
-        """Return the numbers. ``adjusters`` gives the standardized columns for any model."""
+    def numbers(self, arm: Array, adjusters: Adjusters) -> Array:
+        """Return the numbers."""
         return self.recorded
+
+
+def labels_of(*columns: Any) -> pd.Index | None:
+    """Return the row labels of the first of some columns that has any."""
+    return next((c.index for c in columns if isinstance(c, pd.Series | pd.DataFrame)), None)
+
+
+def as_outcome(values: Any, what: str, n: int | None = None) -> Outcome:
+    """Read plain numbers as an outcome, and pass any other kind on."""
+    if isinstance(values, Outcome):
+        return values
+    values = as_pandas(values)
+    remedy = "To model them, wrap it in Incomplete(...). The toolkit never drops rows for you."
+    numbers = read_numbers(values, np.size(values) if n is None else n, what, missing=remedy)
+    return Outcome(numbers, str(getattr(values, "name", None) or what), labels_of(values))
 
 
 def read_outcome(values: ArrayLike | Outcome | None, trial: Sample) -> Outcome:
     """Check a study's outcome."""
-    if not isinstance(values, Outcome):
-        numbers = read_numbers(values, len(trial), "outcome", trial.index)
-        return Outcome(numbers, str(getattr(values, "name", None) or "outcome"))
-    read_vector(values.column(), len(trial), "outcome", trial.index)
-    return values
+    outcome = as_outcome(values, "outcome", len(trial))
+    outcome.check_rows(len(trial), trial.index)
+    return outcome
 
 
 def read_target_outcome(values: Any, like: Outcome, target: Any) -> Array:
     """Check the target's own outcomes, which are NaN where unknown, against its table."""
     name = option("target_outcome")
-    if target is None or type(like) is not Outcome:
-        raise OptionError(name + " needs a target's own rows, and an outcome that is not censored.")
-    values = as_pandas(values)
-    column = values if isinstance(values, pd.Series) else pd.Series(np.ravel(values))
-    known = column.notna().to_numpy()
-    numbers = read_numbers(
-        column.astype(object).where(known, 0),
-        len(target),
-        name,
-        getattr(target, "index", None) if column is values else None,
-    )
+    if target is None or not like.is_direct:
+        raise OptionError(
+            name
+            + " needs a target's own rows, and an outcome that is not censored or a net benefit."
+        )
+    numbers = read_with_gaps(values, len(target), name, getattr(target, "index", None))
+    known = ~np.isnan(numbers)
     if known.sum() < 2:
         raise ValueError(name + " is known for fewer than two rows. Check the column.")
-    if like.is_risk:
+    if like.is_share:
         remedy = "The trial's outcome is yes/no, so code it alike."
         reject_rows(
-            (numbers != 0) & (numbers != 1), name, "value(s) other than 0 and 1", remedy, numbers
+            known & (numbers != 0) & (numbers != 1),
+            name,
+            "value(s) other than 0 and 1",
+            remedy,
+            numbers,
         )
-    return np.where(known, numbers, np.nan)
+    return numbers

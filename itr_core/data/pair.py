@@ -37,7 +37,7 @@ def _some(values: Any, kept: Array, index: pd.Index | None, name: str) -> Any:
     Its order is checked here, since the rows that are left no longer show it.
     """
     if isinstance(values, Outcome):
-        read_vector(values.column(), len(kept), name, index)
+        values.check_rows(len(kept), index)
         return values.rows(kept)
     if isinstance(values, Mapping):
         return {key: _some(each, kept, index, name) for key, each in values.items()}

@@ -5,20 +5,22 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from itr_core.checks import Array, check_choice, check_number
 from itr_core.data.arms import arm_names, read_arms, same_label
-from itr_core.data.covariates import Table, in_memory
+from itr_core.data.covariates import Sample, Table, in_memory
 from itr_core.data.design import Design
 from itr_core.data.doubts import warn_of_filling, warn_of_repeats
 from itr_core.data.goal import Goal
 from itr_core.data.outcome import Outcome, read_outcome, read_target_outcome
 from itr_core.data.pair import keep_two_arms
 from itr_core.data.people import People
+from itr_core.data.prognostic import explained, read_prognostic, standardized
 from itr_core.data.region import Region
 from itr_core.data.samples import Samples, Target, refuse_beside_study
 from itr_core.data.target import TargetMoments
@@ -27,6 +29,11 @@ from itr_core.errors import OptionError, listing, messages, recording
 from itr_core.frames import as_pandas
 from itr_core.linalg import column_scales
 from itr_core.message import either, option
+
+
+class _Numbers(NamedTuple):
+    outcome: Array
+    explained: Array | None
 
 
 class Study(Samples):
@@ -41,8 +48,8 @@ class Study(Samples):
         The trial's covariates. Text and categorical columns are encoded.
     treatment : array of shape (n,)
         The arms' labels. Two that are not 0 and 1 need ``treated`` or ``control``.
-    outcome : array of shape (n,) or Survival
-        Numbers, booleans, or censored times.
+    outcome : array of shape (n,), Survival, Incomplete or NetBenefit
+        Numbers or booleans; or censored times, outcomes with gaps, or a benefit against a harm.
     X_target : DataFrame, array or TargetSummary, optional
         The target's covariates; DataFrames are matched by column name. Without it, the trial is
         its own target.
@@ -65,17 +72,21 @@ class Study(Samples):
         meaning holds when two of them are kept, and then serves only for a fixed allocation.
     strata : array or DataFrame of shape (n,), optional
         The groups within which arms were assigned. Without ``propensity``, the probabilities are
-        the arms' shares in each.
+        the arms' shares in each, and strata that lack an arm are pooled.
     cluster : array or DataFrame of shape (n,), optional
         Groups of rows that are not independent, whether or not they were randomized whole.
     missing : {"error", "fill"}, default "error"
         ``"fill"`` gives a missing number the trial's median and an indicator, and a missing
         category a level of its own.
+    adjust_for : DataFrame or array of shape (n, k), optional
+        Baseline covariates that only the trial has. They narrow the intervals and help to model
+        censoring or dropout, but never enter the rule or the weights.
 
     Attributes
     ----------
     X, treatment, outcome, X_target
-        The data, a row per person. For a `Survival`, ``outcome`` holds its pseudo-outcomes.
+        The data, a row per person. For a kind of outcome such as `Survival`, ``outcome`` holds its
+        pseudo-outcomes. It is less what ``adjust_for`` explains.
     arms : tuple
         The arms' labels, control first.
     warnings : list of str
@@ -91,6 +102,7 @@ class Study(Samples):
     """
 
     target_outcome: Array | None
+    prognostic: Sample | None = None  # The covariates that only the trial has.
     seems_clustered = False  # The rows repeat as if in clusters, and none were declared.
 
     def __init__(
@@ -110,6 +122,7 @@ class Study(Samples):
         strata: Any = None,
         cluster: Any = None,
         missing: str = "error",
+        adjust_for: Table | None = None,
     ):
         # Copied, so that what was checked cannot change under the study.
         X, goal = _snapshot(X, "the trial"), Goal(treated, lower_is_better)
@@ -120,6 +133,7 @@ class Study(Samples):
             "treatment": treatment,
             "outcome": outcome,
             "trial_weight": trial_weight,
+            "adjust_for": adjust_for,
             "propensity": propensity,
             "strata": strata,
             "cluster": cluster,
@@ -129,9 +143,11 @@ class Study(Samples):
             given = X
             if treated is not None and control is not None and X is not None:
                 X, facts = keep_two_arms(X, facts, treated, control)
-            treatment, outcome, trial_weight, *design = facts.values()
+            treatment, outcome, trial_weight, adjust_for, *design = facts.values()
             super().__init__(X, X_target, target_weight, trial_weight, fill)
             self.n_given = len(given)
+            if adjust_for is not None:
+                self.prognostic = read_prognostic(adjust_for, self.trial, fill)
             self._read(treatment, outcome, goal, control, *design)
             if X_target is None:
                 self._target_itself()
@@ -186,8 +202,9 @@ class Study(Samples):
         arms = read_arms(treatment, len(self), goal.treated, control, self.trial.index)
         self.arm, self.arms, self._knows_control = arms
         self.treatment = np.ravel(np.array(as_pandas(treatment)))
-        self.measured, self.design = read_outcome(outcome, self.trial), Design()
-        self._numbers: Array | None = None
+        self.measured = read_outcome(outcome, self.trial).towards(goal.sign)
+        self.design = Design()
+        self._numbers: _Numbers | None = None
         self.target_outcome = None
         self.region: Region | None = None
         self.whole: Study | None = None
@@ -196,15 +213,23 @@ class Study(Samples):
             self.goal = replace(goal, treated=self.arms[1])
         self.check_arms()
         self.design = Design.read(arms, self.trial.index, propensity, strata, cluster)
-        self.measured.check(self.arm, self.arm_names)
-        for name, column in self.trial.values.items():
-            for role, other in (("outcome", self.measured.recorded), ("treatment", self.arm)):
-                if column.dtype == float and np.array_equal(column, other) and np.ptp(other):
+        self._refuse_later_columns()
+        self.measured.check(self.arm, self.arm_names, self._adjusters)
+        return self
+
+    def _refuse_later_columns(self) -> None:
+        later = [*(("outcome", each) for each in self.measured.columns()), ("treatment", self.arm)]
+        for sample, where in (self.trial, "X"), (self.prognostic, "adjust_for"):
+            for (name, column), (role, other) in product(
+                sample.values.items() if sample else (), later
+            ):
+                known = ~np.isnan(other)
+                same = column.dtype == float and np.array_equal(column[known], other[known])
+                if same and known.any() and np.ptp(other[known]):
                     raise ValueError(
                         f"Column {name!r} is the {role} itself. Covariates must be known before "
-                        "treatment, so remove it from X."
+                        f"treatment, so remove it from {where}."
                     )
-        return self
 
     def _pursue(self, goal: Goal) -> Study:
         if goal.treated is not None and len(self.arms) > 2:
@@ -222,6 +247,8 @@ class Study(Samples):
         lower = self.goal.lower_is_better or goal.lower_is_better
         treated = goal.treated if self.goal.treated is None else self.goal.treated
         self.goal = replace(goal, treated=treated, lower_is_better=lower)
+        if self.measured.sign != self.goal.sign:
+            self.measured, self._numbers = self.measured.towards(self.goal.sign), None
         self.check_arms()
         return self
 
@@ -251,6 +278,7 @@ class Study(Samples):
         self.arm, self.treatment = self.arm[rows], self.treatment[rows]
         self.measured, self._numbers = self.measured.rows(rows), None
         self.design = self.design.rows(rows)
+        self.prognostic = self.prognostic and self.prognostic.rows(rows)
 
     def _keep_target(self, rows: Array) -> None:
         super()._keep_target(rows)
@@ -311,17 +339,33 @@ class Study(Samples):
     @property
     def outcome(self) -> Array:
         """The outcome as a number per row. Any model behind it is fitted on these rows alone."""
+        return self._as_numbers().outcome
+
+    @property
+    def explained(self) -> Array | None:
+        """What ``adjust_for`` explains of each row's outcome, and so has been taken off it."""
+        return self._as_numbers().explained
+
+    def _as_numbers(self) -> _Numbers:
         if self._numbers is None:
-            self._numbers = self.measured.numbers(self.arm, self._adjusters)
+            self._numbers = _Numbers(y := self.measured.numbers(self.arm, self._adjusters), None)
+            if self.prognostic is not None:
+                columns = self._shared_adjusters(), standardized(self.prognostic)
+                part = explained(y, self.arm, *columns, self.design.cluster)
+                self._numbers = _Numbers(y - part, part)
         return self._numbers
 
     def _adjusters(self) -> Array:
         """Return all that is known of a row before treatment, standardized."""
-        design, columns = self.trial.design(), self.trial.encoding.columns
-        numeric = np.array([c.levels is None for c in columns for _ in c.features])
+        shared = self._shared_adjusters()
+        return shared if self.prognostic is None else np.c_[shared, standardized(self.prognostic)]
+
+    def _shared_adjusters(self) -> Array:
+        """Return the covariates, and the design's own columns."""
+        design = standardized(self.trial)
         if self.trial_weight is not None:
-            design, numeric = np.c_[design, np.log(self.trial_weight)], np.r_[numeric, True]
-        design = (design - design.mean(axis=0)) / np.where(numeric, column_scales(design), 1)
+            weight = np.log(self.trial_weight)[:, None]
+            design = np.c_[design, (weight - weight.mean()) / column_scales(weight)]
         return np.c_[design, self.design.stratum_terms(len(self))]
 
     @property
@@ -378,8 +422,14 @@ class Study(Samples):
         bare = copy.copy(self)
         Samples.__init__(bare, np.zeros((len(self), 1)), trial_weight=self.trial_weight)
         bare._target_itself()  # noqa: SLF001
-        bare._numbers = bare.target_outcome = None  # noqa: SLF001
+        bare._numbers = bare.target_outcome = bare.prognostic = None  # noqa: SLF001
         return bare
+
+    def measuring(self, outcome: Outcome) -> Study:
+        """Return the same trial and target with another outcome of the same rows."""
+        other = copy.copy(self)
+        other.measured, other._numbers, other.target_outcome = outcome, None, None  # noqa: SLF001
+        return other
 
     def folds(self, n_folds: int, rng: np.random.Generator) -> Array:
         """Give each trial row a fold, spreading each arm evenly and keeping clusters whole."""

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from itr_core.data.covariates import Encoding, Sample
+from itr_core.data.covariates import ONLY_IN_TRIAL, Encoding, Sample
 from itr_core.data.terms import Term, TermSpec, distinct_values
 from itr_core.errors import InputWarning, OptionError, listing, warn
 
@@ -36,7 +36,7 @@ class TargetMoments:
         if missing := [name for name in encoding.sources if name not in self.levels]:
             raise ValueError(
                 f"The target summary lacks the column(s) {listing(missing)} (it has "
-                f"{listing(self.levels)}). Add them, or fit without them."
+                f"{listing(self.levels)}). Add them, or fit without them." + ONLY_IN_TRIAL
             )
         for column in encoding.only(encoding.sources).columns:
             levels = self.levels[column.name]

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array
 
 from itr_core.checks import Array
 from itr_core.data.covariates import Encoding
-from itr_core.linalg import weighted_gram
+from itr_core.linalg import cluster_moves, weighted_gram
 from learners.scores.ridge import FREE, Slopes, arm_codes, fit_ridge
 
 _PRODUCTS, _STRATA = 10**6, 10**6 + 1  # Their groups of features, apart from any covariate's.
@@ -113,7 +113,7 @@ class Baseline:
             leverage = root**2 * np.einsum("ij,ij->i", solved, features)
             moves = solved * (error / np.maximum(1 - leverage, _LEAST_FREEDOM))[:, None]
         else:
-            moves = _cluster_moves(features * root[:, None], solved, root, error, cluster)
+            moves = cluster_moves(features * root[:, None], solved, root, error, cluster)
         part = self.covariate_part
         scores = np.einsum("ij,ij->i", features[:, part], fit.coef[part] - moves[:, part])
         return scores, self.residual + self.slope * np.einsum("ij,ij->i", features, moves)
@@ -123,22 +123,3 @@ class Baseline:
         """The variance that each line adds to the risk score."""
         lines = slice(self.covariate_part.start, self.covariate_part.start + len(self.slopes.group))
         return np.asfortranarray(self.features[:, lines]).var(axis=0) * self.fit.coef[lines] ** 2
-
-
-def _cluster_moves(
-    scaled: Array, solved: Array, root: Array, error: Array, cluster: Array
-) -> Array:
-    """Return for each row how far its whole cluster has moved the coefficients."""
-    moves, sizes = np.empty_like(solved), np.bincount(cluster)
-    order = np.argsort(cluster, kind="stable")
-    for size in np.unique(sizes):  # Clusters of one size are solved together.
-        rows = order[sizes[cluster[order]] == size].reshape(-1, size)
-        own, gain = scaled[rows], (solved[rows] * root[rows, None]).transpose(0, 2, 1)
-        errors = (error[rows] / np.maximum(root[rows], 1e-150))[:, :, None]
-        # The same solution from the smaller of two systems: in the rows, or in the features.
-        if size <= scaled.shape[1]:
-            move = gain @ np.linalg.solve((1 + 1e-6) * np.eye(size) - own @ gain, errors)
-        else:
-            move = np.linalg.solve((1 + 1e-6) * np.eye(scaled.shape[1]) - gain @ own, gain @ errors)
-        moves[rows] = move.transpose(0, 2, 1)
-    return moves

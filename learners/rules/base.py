@@ -20,6 +20,8 @@ from learners.rules.fingerprint import Fingerprint
 from learners.rules.ranges import warn_if_outside
 from learners.rules.rounding import DIGITS
 
+NET_OF_HARM = "; judged by "  # In a rule's verdict, this comes before the words of a net benefit.
+
 
 @runtime_checkable
 class Rule(Protocol):

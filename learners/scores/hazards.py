@@ -29,7 +29,7 @@ class Hazard:
         return self.cumulative[np.searchsorted(self.times, time, "right" if inclusive else "left")]
 
 
-def survival(risk: Array, cumulative: Array) -> Array:
+def survival(risk: Array | float, cumulative: Array) -> Array:
     """Return the probability of surviving a cumulative hazard."""
     return np.exp(-np.minimum(risk * cumulative, _CERTAIN))
 

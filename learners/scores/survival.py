@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from itr_core.checks import Array, check_choice, check_number, read_numbers, reject_rows
-from itr_core.data.outcome import Outcome
+from itr_core.data.outcome import Adjusters, Outcome, Part, labels_of
 from itr_core.display import decimal
 from itr_core.errors import EffectiveSizeWarning, warn
 from itr_core.frames import as_pandas
 from itr_core.message import option
+from learners.scores.competing import expected_loss
 from learners.scores.hazards import Hazard, fit_hazard, survival
 
 _THIN = 0.2  # Below this chance of still being followed, a few rows stand for many.
@@ -41,6 +42,12 @@ class Survival(Outcome):
         The time up to which arms are compared, in the units of ``time``.
     measure : {"rmst", "probability"}, default "rmst"
         The mean time without the event up to the horizon, or the chance of passing it without.
+    competing : array of shape (n,), optional
+        1 or true where another cause ended the time, so that the event could no longer happen.
+        Such a row is fully observed, without the event. The measure is then the horizon less the
+        time lost to the event, or 1 less its cumulative incidence, as Aalen and Johansen's without
+        covariates. An analysis shows all-cause survival beside it or, if the event is a good one
+        (``lower_is_better``), the competing event.
 
     Examples
     --------
@@ -48,23 +55,41 @@ class Survival(Outcome):
     Survival(3 rows, 1 events; the mean event-free time up to 6)
     """
 
-    is_event_free = True
+    is_event_free, is_direct = True, False
 
-    def __init__(self, time: ArrayLike, event: ArrayLike, horizon: float, measure: str = "rmst"):
-        time, event = as_pandas(time), as_pandas(event)
-        index = next((c.index for c in (time, event) if isinstance(c, pd.Series)), None)
+    def __init__(
+        self,
+        time: ArrayLike,
+        event: ArrayLike,
+        horizon: float,
+        measure: str = "rmst",
+        *,
+        competing: ArrayLike | None = None,
+    ):
+        time, event, competing = map(as_pandas, (time, event, competing))
+        index = labels_of(time, event, competing)
         times = read_numbers(time, np.size(time), "time")
         reject_rows(times < 0, "time", "negative value(s)", "Correct them.", times)
-        status = read_numbers(event, len(times), "event", index)
-        remedy = "Say which code is the event, as in status == 2; the others count as censored."
-        reject_rows(
-            (status != 0) & (status != 1), "event", "value(s) other than 0 and 1", remedy, status
-        )
         super().__init__(times, str(getattr(time, "name", None) or "time"), index)
-        self.event = status == 1
+        remedy = (
+            "Say which code is the event, as in status == 2. The others count as censored, unless "
+            "competing= marks them as another cause."
+        )
+        self.event = self._read_flags(event, "event", remedy)
+        self.has_competing, self.competing = competing is not None, np.zeros(len(times), bool)
+        if competing is not None:
+            remedy = "Say which codes are the other causes, as in status == 1."
+            self.competing = self._read_flags(competing, "competing", remedy)
+            remedy = "Mark only the cause that came first."
+            reject_rows(self.event & self.competing, "competing", "row(s) with the event", remedy)
         self.horizon = check_number(option("horizon"), horizon, 0, strict=True)
         self.measure = check_choice("measure", measure, ["rmst", "probability"])
         self.is_risk, self.is_share = False, measure == "probability"
+
+    def _read_flags(self, values: ArrayLike, what: str, remedy: str) -> Array:
+        flags = read_numbers(values, len(self.recorded), what, self.index)
+        reject_rows((flags != 0) & (flags != 1), what, "value(s) other than 0 and 1", remedy, flags)
+        return flags == 1
 
     @property
     def events(self) -> Array:
@@ -72,19 +97,91 @@ class Survival(Outcome):
         return self.event & (self.recorded <= self.horizon)
 
     @property
+    def counts(self) -> dict[str, Array]:
+        """The rows with the event by the horizon, and those with a competing one."""
+        others = {"competing": self.competing & (self.recorded <= self.horizon)}
+        return super().counts | (others if self.has_competing else {})
+
+    @property
+    def censored(self) -> Array:
+        """Which rows were lost before the horizon."""
+        return ~(self.event | self.competing) & (self.recorded < self.horizon)
+
+    @property
+    def ceiling(self) -> float:
+        """The measure of someone who never has the event."""
+        return 1.0 if self.is_share else self.horizon
+
+    @property
     def words(self) -> str:
         """What its mean is called."""
+        horizon = decimal(self.horizon, 6)
+        if self.has_competing and self.sign < 0:
+            if self.is_share:
+                return f"the share without the event at {self.name} {horizon}"
+            return f"the mean {self.name} to the event ({horizon} if later or never)"
+        if self.has_competing and self.is_share:
+            return f"the share spared the event at {self.name} {horizon}"
+        if self.has_competing:
+            return f"the mean {self.name} up to {horizon} not lost to the event"
         if self.is_share:
-            return f"the share event-free at {self.name} {decimal(self.horizon, 6)}"
-        return f"the mean event-free {self.name} up to {decimal(self.horizon, 6)}"
+            return f"the share event-free at {self.name} {horizon}"
+        return f"the mean event-free {self.name} up to {horizon}"
+
+    @property
+    def methods(self) -> list[tuple[str, tuple[str, ...]]]:
+        """How censoring and any competing events are allowed for."""
+        causes = "each cause" if self.has_competing else "the event"
+        censoring = (
+            "Censored times were replaced by doubly robust pseudo-outcomes, from Cox models of "
+            f"{causes} and of censoring in each arm"
+        )
+        competing = (
+            "Someone with a competing event counted as never having the event, so the estimand "
+            "follows from its cumulative incidence"
+        )
+        return [(censoring, ("censoring",)), *[(competing, ("competing",))] * self.has_competing]
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        """With competing events: the cause's own incidence, and what could tell against it."""
+        if not self.has_competing:
+            return {}
+        cause, other = (
+            self._loss("the event")._replace(outcome=None, sign=-self.sign),
+            copy.copy(self),
+        )
+        if self.sign < 0:  # Going without a good event, such as discharge, is no survival.
+            other.event, other.competing, other.sign = self.competing, self.event, 1
+            part = other._loss("the competing event")  # noqa: SLF001
+            part = part._replace(guards="cause", brief="the competing event")
+            return {"cause": cause, "competing": part}
+        other.event, other.competing = self.event | self.competing, self.competing & False
+        other.has_competing, brief = False, "all-cause survival"
+        when = f"at {self.name}" if self.is_share else f"in {self.name} up to"
+        words = f"{brief} {when} {decimal(self.horizon, 6)}"
+        return {"cause": cause, "all_causes": Part(other, words, 1, None, "cause", brief)}
+
+    def as_harm(self) -> Part:
+        """Return the event's cumulative incidence, or the time lost to it."""
+        return self._loss("the harm")
+
+    def _loss(self, event: str) -> Part:
+        horizon, spent = decimal(self.horizon, 6), "lost to" if self.sign > 0 else "after"
+        words = (
+            f"the cumulative incidence of {event} at {self.name} {horizon}"
+            if self.is_share
+            else f"the mean {self.name} {spent} {event} up to {horizon}"
+        )
+        return Part(self, words, -1, self.ceiling)
 
     def rows(self, rows: Array) -> Self:
         """Keep some rows."""
         part = super().rows(rows)
-        part.event = self.event[rows]
+        part.event, part.competing = self.event[rows], self.competing[rows]
         return part
 
-    def check(self, arm: Array, names: Sequence[str]) -> None:
+    def check(self, arm: Array, names: Sequence[str], adjusters: Adjusters) -> None:
         """Refuse a horizon past an arm's follow-up, and warn where little of that is left."""
         horizon, thin = option("horizon", text="horizon") + f" {decimal(self.horizon, 6)}", []
         if self.horizon > self.recorded.max():
@@ -92,9 +189,9 @@ class Survival(Outcome):
         for k, name in enumerate(names):
             part = self.rows(arm == k)
             time, longest = part.recorded, part.recorded.max()
-            if longest < self.horizon and not part.event[time == longest].all():
+            if longest < self.horizon and part.censored[time == longest].any():
                 self._refuse(name, longest)
-            hazard = part.hazards(np.zeros((len(time), 0)))[1]
+            hazard = part.hazards(np.zeros((len(time), 0)))[-1]
             if (followed := np.exp(-hazard.cumulative[-1])) < _THIN:
                 thin.append(f"{followed:.0%} on {name} ({np.sum(time >= self.horizon)} rows)")
         if not self.events.any():
@@ -117,26 +214,28 @@ class Survival(Outcome):
             f"{self.name} {longest:g}. Choose one up to that, in the same units."
         )
 
-    def hazards(self, design: Array) -> tuple[Hazard, Hazard]:
-        """Fit the hazards of the event and of censoring. At a tie, events leave first."""
+    def hazards(self, design: Array) -> list[Hazard]:
+        """Fit those of the event, any competing one, and censoring, which leave in that order."""
         time, events = np.minimum(self.recorded, self.horizon), self.events
-        order = 2 * np.unique(time, return_inverse=True)[1] + ~events
-        lost = ~self.event & (time < self.horizon)
-        return fit_hazard(time, order, events, design), fit_hazard(time, order, lost, design)
+        others = self.competing & (self.recorded <= self.horizon)
+        order = 3 * np.unique(time, return_inverse=True)[1] + 2 * ~events - others
+        ends = [events, *[others] * bool(others.any()), self.censored]
+        return [fit_hazard(time, order, ended, design) for ended in ends]
 
-    def numbers(self, arm: Array, adjusters: Callable[[], Array]) -> Array:
+    def numbers(self, arm: Array, adjusters: Adjusters) -> Array:
         """Return the pseudo-outcomes, from models fitted in each arm."""
         design, numbers = adjusters(), np.empty(len(arm))
         for rows in (arm == k for k in np.unique(arm)):
             part = self.rows(rows)
-            numbers[rows] = _pseudo_outcomes(part, *part.hazards(design[rows]))
+            *causes, lost = part.hazards(design[rows])
+            numbers[rows] = _pseudo_outcomes(part, causes, lost)
         return numbers
 
     def __repr__(self) -> str:
         return f"Survival({len(self.recorded)} rows, {self.events.sum()} events; {self.words})"
 
 
-def _pseudo_outcomes(data: Survival, event: Hazard, lost: Hazard) -> Array:
+def _pseudo_outcomes(data: Survival, causes: Sequence[Hazard], lost: Hazard) -> Array:
     """Return ``V / C(U-)  -  the integral before U of M(t) d(1 / C(t))``.
 
     ``U`` is the time cut at the horizon, ``C`` the chance of still being followed, and ``M(t)``
@@ -144,20 +243,23 @@ def _pseudo_outcomes(data: Survival, event: Hazard, lost: Hazard) -> Array:
     was censored. ``M`` is held constant between knots, so the work is linear in the rows.
     """
     horizon, time = data.horizon, np.minimum(data.recorded, data.horizon)
-    seen = 1.0 * ~data.events if data.is_share else time
+    seen = 1.0 * ~data.events if data.is_share else np.where(data.competing, horizon, time)
     if not len(lost.times):
         return seen
-    kinds, kind = np.unique(event.risk + 1j * lost.risk, return_inverse=True)
-    knots = np.unique(np.r_[0, event.times[event.times < horizon]])
+    risks = causes[0].risk
+    for other in causes[1:]:  # Number the distinct pairs.
+        risks = np.unique(risks + 1j * other.risk, return_inverse=True)[1]
+    _, kinds, kind = np.unique(risks + 1j * lost.risk, return_index=True, return_inverse=True)
+    knots = np.unique(np.concatenate([[0], *(c.times[c.times < horizon] for c in causes)]))
     exact = len(kinds) == 1 or len(kinds) * len(knots) <= _EXACT_CELLS or len(knots) <= _KNOTS
     if not exact:
         knots = np.unique(np.quantile(knots, np.arange(_KNOTS) / _KNOTS))
     place = np.searchsorted(knots, time, side="right") - 1
-    censored, numbers = ~data.event & (time < horizon), np.empty(len(time))
+    censored, numbers = data.censored, np.empty(len(time))
     for start in range(0, len(kinds), _BLOCK):
         block, rows = kinds[start : start + _BLOCK, None], (kind >= start) & (kind < start + _BLOCK)
-        expected = _expected(data, event, block.real, knots, exact)
-        inverse = 1 / survival(block.imag, lost.up_to(knots, inclusive=False))
+        expected = _expected(data, causes, block, knots, exact)
+        inverse = 1 / survival(lost.risk[block], lost.up_to(knots, inclusive=False))
         steps = expected[:, :-1] * np.diff(inverse, axis=1)
         before = np.c_[np.zeros(len(block)), np.cumsum(steps, axis=1)]
         at = kind[rows] - start, place[rows]
@@ -167,11 +269,16 @@ def _pseudo_outcomes(data: Survival, event: Hazard, lost: Hazard) -> Array:
     return numbers
 
 
-def _expected(data: Survival, event: Hazard, risk: Array, knots: Array, exact: bool) -> Array:
-    """Return ``M`` on each stretch between knots, for each hazard ratio in a column."""
-    edges = np.r_[knots, data.horizon]
-    alive = survival(risk, event.up_to(edges))
-    if data.is_share:
+def _expected(
+    data: Survival, causes: Sequence[Hazard], rows: Array, knots: Array, exact: bool
+) -> Array:
+    """Return ``M`` on each stretch between knots, for each of some rows in a column."""
+    edges, event = np.r_[knots, data.horizon], causes[0]
+    alive = survival(risk := event.risk[rows], event.up_to(edges))
+    if len(causes) > 1:
+        both, risks = (event, causes[1]), (risk, causes[1].risk[rows])
+        at_edges = data.ceiling - expected_loss(both, risks, edges, not data.is_share, exact)
+    elif data.is_share:
         at_edges = alive[:, -1:] / alive
     else:
         fine = np.union1d(edges, event.times)

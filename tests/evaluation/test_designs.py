@@ -41,8 +41,43 @@ def test_strata_give_the_stratified_difference_and_its_error():
     assert error == pytest.approx(
         np.sqrt(share**2 @ (cells.sem()[1] ** 2 + cells.sem()[0] ** 2)), rel=0.03
     )
-    with pytest.raises(ValueError, match=r"stratum '4' lacks an arm \(0\).*Merge it"):
+    with pytest.raises(ValueError, match=r"stratum '4' lacks an arm.*Merge it"):
         itr.Study(ages(rng, 1000), arm | (centre == 4), y, strata=centre)
+
+
+def test_strata_that_lack_an_arm_are_pooled_and_counted():
+    site = np.repeat(list("abcde"), [40, 20, 3, 4, 2])
+    arm = np.r_[np.arange(60) % 2, [1] * 3, [0] * 4, [1] * 2]
+    rng = np.random.default_rng(0)
+    y = rng.normal(3.0 * (site == "b") + arm)
+    for kept, pool, rows in (slice(None), "cde", 9), (slice(63), "bc", 23):
+        with pytest.warns(itr.InputWarning, match=f"pooled into one.* touches {rows} rows"):
+            study = itr.Study(ages(rng, 69)[kept], arm[kept], y[kept], strata=site[kept])
+        merged = np.where(np.isin(site, list(pool)), "pool", site)[kept]
+        cells = pd.Series(y[kept]).groupby([arm[kept], merged]).mean()
+        by_hand = (cells[1] - cells[0]) @ pd.Series(merged).value_counts(normalize=True)
+        found = itr.recommend(study, n_resamples=0)
+        assert found.effects.loc[("trial", 1), "effect"] == pytest.approx(by_hand)
+        assert f"({rows} rows)" in " ".join(str(found).split())
+    with pytest.raises(ValueError, match="hold a single arm.*give them as cluster"):
+        itr.Study(ages(rng, 69), np.isin(site, list("ac")), y, strata=site)
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize("kind", ["number", "category"])
+@pytest.mark.parametrize(("shift", "in_trial"), [(0.5, True), (0.5, False), (0.0, True)])
+def test_gaps_in_a_covariate_that_sets_the_target_apart_put_the_verdict_in_doubt(
+    kind, shift, in_trial
+):
+    rng = np.random.default_rng(0)
+    X, target = (pd.DataFrame({"x": rng.normal(mean, 1, 800)}) for mean in (0, shift))
+    for table in X, target:
+        if kind == "category":
+            table["x"] = np.where(table["x"] > 0, "high", "low")
+        table["x"] = table["x"].mask((rng.random(800) < 0.25) & (in_trial or table is target))
+    study = itr.Study(X, np.arange(800) % 2, rng.normal(size=800), target, missing="fill")
+    assert ("in doubt" in itr.validate("1", study).verdict.text) == bool(shift)
+    assert ("in doubt" in itr.recommend(study, n_resamples=0).verdict.text) == bool(shift)
 
 
 def test_clusters_give_the_cluster_robust_error():

@@ -48,7 +48,7 @@ def test_the_pseudo_outcome_equals_its_formula_written_out():
     X, _, time, event, _ = censored(40)
     data, horizon = itr.Survival(time, event, 1.0), 1.0
     ends, losses = data.hazards(X)
-    found = survival._pseudo_outcomes(data, ends, losses)
+    found = survival._pseudo_outcomes(data, [ends], losses)
     for i in range(40):
 
         def curve(model, t, i=i, **side):

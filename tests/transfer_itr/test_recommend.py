@@ -150,3 +150,14 @@ def test_rows_that_repeat_prove_no_rule_until_their_clusters_are_named(named, ki
     study = itr.Study(x[:, None], arm, rng.normal(2 * arm * x), cluster=person if named else None)
     verdict = itr.recommend(study, n_resamples=0).verdict
     assert (verdict.kind, "as cluster" in verdict.text) == (kind, not named)
+
+
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+def test_a_far_target_gets_no_rule_from_noise_and_is_called_an_extrapolation():
+    for seed in range(6):
+        rng, arm = np.random.default_rng(seed), np.arange(500) % 2
+        X, target = (rng.normal([shift, 0, 0], 1, (500, 3)) for shift in (0, 2))
+        found = itr.recommend(itr.Study(X, arm, rng.normal(X[:, 0]), target), n_resamples=0)
+        assert not found.rule.used
+        if found.value.effective_sample_size < 25:
+            assert "rests on extrapolation" in found.verdict.text

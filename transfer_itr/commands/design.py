@@ -1,4 +1,4 @@
-"""The trial's arms, outcome and design, from their columns."""
+"""The trial's arms and design, from their columns."""
 
 from __future__ import annotations
 
@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from itr_core.data.probabilities import probability_in_pair
-from itr_core.display import joined
 from itr_core.errors import InputWarning, listing, warn
 from transfer_itr.commands.options import FitOptions
-from transfer_itr.lists import listed, pairs
+from transfer_itr.lists import pairs
 from transfer_itr.tables.guards import check_codes
 from transfer_itr.tables.layout import fold, tidy
-from transfer_itr.tables.numbers import could_be_number, fault, to_number, truth
+from transfer_itr.tables.numbers import could_be_number, to_number
 from transfer_itr.tables.sheet import Sheet
 from transfer_itr.tables.values import CORRECT_IT, Cells, level_key, with_log1p
 
@@ -121,74 +120,13 @@ def probability_of_two(whole: Sheet, arms: ArmColumn, options: FitOptions) -> fl
     return probability_in_pair(column, every.to_numpy(), control, treated)
 
 
-def read_yes_no(
-    cells: Cells, labels: str | None, flag: str, others: tuple[str, str]
-) -> tuple[pd.Series, str]:
-    """Return 1 where a column has one of some labels and else 0, and say how the rest count."""
-    column = cells.strictly(cells.categories(), CORRECT_IT)
-    levels = column.value_counts().index.tolist()
-    if labels is None:
-        raise ValueError(
-            f"{cells.sheet.name}, column {cells.name!r} has the labels {listing(levels)}. Say "
-            f"which counts as 1, as in {flag} LABEL, or give each a number with --recode."
-        )
-    whole = any(level_key(labels) in cells.spellings(cell) for cell in cells.present)
-    hit = pd.Series(cells.matches([labels] if whole else listed(labels), flag), column.index)
-    column = column.mask(
-        column.index.isin(cells.rows_with(cells.coded if cells.is_numeric() else []))
-    )
-    ones, zeros = (sorted(column[side].dropna().unique()) for side in (hit, ~hit))
-    note = f"{cells.name} {listing(ones)} counts as {others[0]}; {listing(zeros)} as {others[1]}"
-    return hit.astype(float).where(column.notna()).rename(
-        f"{cells.name} = {joined(ones, 'or')}"
-    ), note
-
-
-def _is_yes_no(cells: Cells) -> bool:
-    return all(
-        truth(cells.labels.get(cell, cell)) is not None or fault(cell)
-        for cell in cells.present
-        if cell not in cells.coded
-    )
-
-
-def read_outcome_column(cells: Cells, options: FitOptions) -> tuple[pd.Series, list[str]]:
-    """Return the outcome, named for what it measures, and any note on how it was read."""
-    if options.outcome_label or not (cells.is_numeric() or _is_yes_no(cells)):
-        values, note = read_yes_no(cells, options.outcome_label, "--outcome-label", ("1", "0"))
-        return values, [note]
-    logged = options.outcome in options.log1p
-    values = read_numeric(cells, logged, "The outcome must be numbers or yes/no. " + CORRECT_IT)
-    found = sorted(values.dropna().unique())
-    if len(found) == 2 and found != [0, 1] and not logged:
-        warn(
-            f"{cells.sheet.name}, column {cells.name!r} has only the values {found[0]:g} and "
-            f"{found[1]:g}, and the {'lower' if options.lower_is_better else 'higher'} is taken "
-            "as better. If they are codes, name one with --outcome-label.",
-            InputWarning,
-        )
-    return values.rename(f"log1p({options.outcome})" if logged else options.outcome), []
-
-
-def read_event_column(cells: Cells, options: FitOptions) -> tuple[pd.Series, str]:
-    """Return 1 for the event and 0 for a censored time, and say which is which."""
-    plain = _is_yes_no(cells) or (
-        cells.is_numeric() and set(cells.strictly(cells.numbers(), CORRECT_IT).dropna()) <= {0, 1}
-    )
-    if options.event_label or not plain or fold(cells.name) in ("cnsr", "censored"):
-        return read_yes_no(cells, options.event_label, "--event-label", ("the event", "censored"))
-    return cells.strictly(
-        cells.numbers(), CORRECT_IT
-    ), f"{cells.name} 1 or yes counts as the event; 0 or no as censored"
-
-
 def warn_of_ignored(sheet: Sheet, outcome: pd.Series, options: FitOptions) -> None:
     """Point out a status beside a time, and an identifier that repeats."""
     headers = sheet.cells.columns
     for header in headers[~headers.duplicated(keep=False)]:
         column, name = sheet.cells[header], fold(header)
         if name in map(
-            fold, [options.treatment, options.outcome, *options.strata]
+            fold, [options.treatment, options.outcome, options.harm_event or "", *options.strata]
         ) or not is_telling(header):
             continue
         column = column[column.notna() & (column.astype(str).str.strip() != "")].astype(str)

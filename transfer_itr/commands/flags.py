@@ -59,6 +59,28 @@ Compared = Annotated[
     Measure | None,
     flag(OUTCOME, "Mean event-free time, or the share event-free. [default: rmst]"),
 ]
+CompetingLabel = Annotated[
+    Text, flag(OUTCOME, "Codes of causes that rule the event out; 'dead*' for several.", "LABELS")
+]
+ModelMissing = Annotated[
+    bool, switch(OUTCOME, "--model-missing", "Model missing outcomes, as missing at random.")
+]
+Earlier = Annotated[
+    Text, flag(OUTCOME, "Earlier visits, first to last, for --model-missing.", "COLUMNS")
+]
+Harm = Annotated[Text, flag(OUTCOME, "A harm that counts against the outcome.", "COLUMN")]
+HarmWeight = Annotated[
+    float | None,
+    flag(OUTCOME, "The outcome's units that one of harm costs. [default: 1]", "NUMBER", min=0),
+]
+HarmLabel = Annotated[Text, flag(OUTCOME, "The label that counts as the harm.", "LABELS")]
+HarmEvent = Annotated[
+    Text, flag(OUTCOME, "If --harm is a time, whether it ended in the harm.", "COLUMN")
+]
+HarmCompetingLabel = Annotated[Text, flag(OUTCOME, "Codes that rule the harm out.", "LABELS")]
+AdjustFor = Annotated[
+    Text, flag(DESIGN, "Baseline columns that only the trial has, for precision.", "COLUMNS")
+]
 Strata = Annotated[Text, flag(DESIGN, "Groups within which arms were assigned.", "COLUMNS")]
 Propensity = Annotated[
     Text, flag(DESIGN, "The known probability of treatment, or arm=COLUMN pairs.", "COLUMN")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import pandas as pd
 
@@ -11,8 +12,11 @@ from itr_core.display import joined
 from itr_core.errors import InputWarning, listing, warn
 from transfer_itr.commands.design import design_columns
 from transfer_itr.commands.options import FitOptions
+from transfer_itr.commands.outcomes import modelled_columns
 from transfer_itr.tables.sheet import Sheet
 from transfer_itr.tables.values import Cells
+
+_FEW = 0.05  # The share of missing outcomes up to which leaving them out seldom matters.
 
 
 def complete_rows(
@@ -21,9 +25,11 @@ def complete_rows(
     options: FitOptions,
     arms: pd.Series | None = None,
 ) -> pd.Series:
-    """Return a mask of the rows to keep. Covariates that will be filled in do not count."""
-    fillable = set(options.covariates) - {options.target_weight, *design_columns(options)}
-    counted = {k: v for k, v in columns.items() if not (options.fill_missing and k in fillable)}
+    """Return a mask of the rows to keep. Gaps that will be filled or modelled do not count."""
+    fillable = {*options.covariates, *options.adjust_for}
+    fillable -= {options.target_weight, *design_columns(options)}
+    spared = {*(fillable if options.fill_missing else ()), *modelled_columns(options)}
+    counted = {k: v for k, v in columns.items() if k not in spared}
     missing = pd.DataFrame(counted, sheet.cells.index).isna()
     if not (lost := missing.any(axis=1)).any():
         return ~lost
@@ -40,7 +46,11 @@ def complete_rows(
             "spread over "
             "several rows, reshape the file to one row per person; otherwise use other columns."
         )
+    outcomes = [
+        name for name in modelled_columns(replace(options, model_missing=True)) if name in names
+    ]
     if not options.drop_missing:
+        model = "--model-missing to model the missing outcomes, or " * bool(outcomes)
         fill = "--fill-missing to fill in the covariates, or " * bool(fillable & set(names))
         level = "".join(
             f" If 'NA' is a level of {n!r}, pass --recode '{n}:NA=ITS_NAME'."
@@ -50,16 +60,25 @@ def complete_rows(
         merged = " If cells were merged, give each row its value." * bool(lost.mean() > 0.8)
         raise ValueError(
             f"{sheet.name} has missing values in {lost.sum()} of {len(lost)} rows: {counts}. Pass "
-            f"{fill}"
+            f"{fill}{model}"
             f"--drop-missing to leave those rows out.{level}{merged}"
         )
     warn(
         f"Dropped {lost.sum()} of {len(lost)} rows of {sheet.name} for missing values: {counts}. "
         f"They are rows {listing(lost.index[lost].tolist(), 20)}.{_by_arm(lost, arms)} The results "
-        "describe the rows that remain.",
+        "describe the rows that remain." + _better_modelled(missing[outcomes]),
         InputWarning,
     )
     return ~lost
+
+
+def _better_modelled(gaps: pd.DataFrame) -> str:
+    if (share := gaps.any(axis=1).mean()) <= _FEW:
+        return ""
+    return (
+        f" {share:.0%} lack an outcome, and leaving them out can bias the effect: consider "
+        "--model-missing, with any earlier visits as --earlier."
+    )
 
 
 def _by_arm(lost: pd.Series, arms: pd.Series | None) -> str:

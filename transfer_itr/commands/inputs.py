@@ -5,29 +5,34 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from itr_core.data.columns import Column, label, learn_column
+from itr_core.data.covariates import ONLY_IN_TRIAL
 from itr_core.data.study import Study
 from itr_core.errors import listing, suggestion
 from itr_core.message import option
-from learners.scores.survival import Survival
 from transfer_itr.commands.design import (
     design_columns,
     is_telling,
     probability_columns,
     probability_of_two,
     read_arm_column,
-    read_event_column,
     read_numeric,
-    read_outcome_column,
     warn_of_ignored,
 )
 from transfer_itr.commands.gaps import complete_rows
 from transfer_itr.commands.options import FitOptions
+from transfer_itr.commands.outcomes import (
+    check_outcome_flags,
+    outcome_columns,
+    outcome_of,
+    read_outcome_column,
+    read_outcome_columns,
+)
 from transfer_itr.commands.published import read_published, shown_name
 from transfer_itr.flow import Stage, Stages
 from transfer_itr.tables.edits import Edits
@@ -109,7 +114,7 @@ def _sheets(options: FitOptions, edits: Edits) -> tuple[Sheet, Sheet | None]:
         parse_condition(options.trial_rows, "--trial-rows"),
         parse_condition(options.target_rows, "--target-rows"),
     )
-    measured = [options.outcome, *options.covariates, *filter(None, [options.event])]
+    measured = [*outcome_columns(options), *options.covariates, *options.adjust_for]
     ours = [
         options.treatment,
         *measured,
@@ -138,7 +143,8 @@ def _sheets(options: FitOptions, edits: Edits) -> tuple[Sheet, Sheet | None]:
     if target is not None:
         target = edits.renamed(target, theirs, "target")
         if not is_published(target, options.covariates):
-            target.require(list(dict.fromkeys(theirs)), ours)
+            offer = ONLY_IN_TRIAL if not all(map(target.has, options.covariates)) else ""
+            target.require(list(dict.fromkeys(theirs)), ours, offer)
             edits.settle(trial, target)
             target = edits.recoded(target, [*measured, *_target_names(options)], "target")
     return edits.recoded(trial, measured, "trial"), target
@@ -163,12 +169,10 @@ def _read_trial(
         kept_arms = f"in the arms {arms.control} and {arms.treated}"
         chosen.append(Stage(len(sheet), kept_arms, "in another arm"))
     cells = partial(Cells, sheet, decimal=options.decimal)
-    outcome, notes["Outcome"] = read_outcome_column(cells(options.outcome), options)
-    table = {options.treatment: arms.values, options.outcome: outcome}
-    if options.event:
-        table[options.event], note = read_event_column(cells(options.event), options)
-        notes["Outcome"].append(note)
-    table |= {name: _covariate(cells(name), name, options) for name in options.covariates}
+    parts, notes["Outcome"] = read_outcome_columns(cells, options)
+    table = {options.treatment: arms.values}
+    for name in *options.covariates, *options.adjust_for:
+        table[name] = _covariate(cells(name), name, options)
     design = {
         name: cells(name).strictly(
             cells(name).categories()
@@ -178,34 +182,29 @@ def _read_trial(
         )
         for name in design_columns(options)
     }
-    kept = complete_rows(design | table, sheet, options, arms.values)
+    measured = {name: values for part in parts for name, values in part.columns.items()}
+    kept = complete_rows(design | measured | table, sheet, options, arms.values)
     record.count("trial", len(whole), chosen + _complete(kept, arms.values))
-    warn_of_ignored(sheet.rows(kept), outcome, options)
+    warn_of_ignored(sheet.rows(kept), measured[options.outcome], options)
     table, design = (
-        {
-            name: values[kept].rename(values.name if name == options.outcome else name)
-            for name, values in part.items()
-        }
+        {name: values[kept].rename(name) for name, values in part.items()}
         for part in (table, design)
     )
-    columns = [
-        _describe(table[name], cells(name), name in options.log1p) for name in options.covariates
-    ]
+    columns, further = (
+        [_describe(table[name], cells(name), name in options.log1p) for name in names]
+        for names in (options.covariates, options.adjust_for)
+    )
     facts = {
         "X": _covariate_table(table, columns),
         "treatment": table[options.treatment].infer_objects(),
-        "outcome": table[options.outcome],
+        "outcome": outcome_of(parts, kept, options),
+        "adjust_for": _covariate_table(table, further) if further else None,
         "treated": arms.treated,
         "control": arms.control,
         "trial_weight": design.get(options.trial_weight or ""),
     }
     if not arms.treated and not arms.control and facts["treatment"].dtype == float:
         facts["treatment"] = facts["treatment"].astype(int)
-    if options.event:
-        horizon = cast(float, options.horizon)
-        facts["outcome"] = Survival(
-            facts["outcome"], table[options.event], horizon, str(options.measure or "rmst")
-        )
     for fact, names in (("strata", options.strata), ("cluster", options.cluster)):
         facts[fact] = pd.DataFrame({name: design[name] for name in names}) if names else None
     chances = {
@@ -291,16 +290,13 @@ def _checked(options: FitOptions) -> FitOptions:
     """Check that the flags name distinct columns, and spell them alike."""
     if not options.covariates:
         raise ValueError("--covariates is empty. Name at least one column.")
-    names = [
-        options.treatment,
-        options.outcome,
-        *filter(None, [options.event]),
-        *options.covariates,
-    ]
+    baseline = [*options.covariates, *options.adjust_for]
+    names = [options.treatment, *outcome_columns(options), *baseline]
     for k, name in enumerate(names):
         if fold(name) in map(fold, names[:k]):
             raise ValueError(
-                f"{name!r} is named twice among --treatment, --outcome, --event and --covariates."
+                f"{name!r} is named twice among --treatment, --covariates, --adjust-for, and the "
+                "columns of the outcome. Each column can have only one role."
             )
 
     def spelled(flag: str, given: Sequence[str], allowed: Sequence[str]) -> tuple[str, ...]:
@@ -311,25 +307,11 @@ def _checked(options: FitOptions) -> FitOptions:
                 raise ValueError(f"{flag} names {name!r}, which is not in --covariates. {hint}")
         return tuple(spelling[fold(name)] for name in given)
 
-    log1p = spelled("--log1p", options.log1p, [*options.covariates, options.outcome])
-    categorical = spelled("--categorical", options.categorical, options.covariates)
-    survival = {
-        "--horizon": options.horizon,
-        "--event-label": options.event_label,
-        "--measure": options.measure,
-    }
-    if options.event and options.horizon is None:
-        raise ValueError("--event needs --horizon: the time up to which the arms are compared.")
-    if options.event and (options.outcome_label or options.outcome in log1p):
-        raise ValueError(
-            "With --event the outcome is a time, so it takes no --outcome-label or --log1p."
-        )
-    if not options.event and (
-        given := [flag for flag, value in survival.items() if value is not None]
-    ):
-        raise ValueError(
-            f"{given[0]} needs --event: the column that says whether the event was seen."
-        )
+    numbers = [*baseline, options.outcome, *options.earlier]
+    numbers += [options.harm] if options.harm and not options.harm_event else []
+    log1p = spelled("--log1p", options.log1p, numbers)
+    categorical = spelled("--categorical", options.categorical, baseline)
+    check_outcome_flags(replace(options, log1p=log1p))
     if options.target_weight and not (options.target or options.target_rows):
         raise ValueError("--target-weight needs a target. For the trial's own, use --trial-weight.")
     if both := set(log1p) & set(categorical):

@@ -89,6 +89,15 @@ class FitOptions:
     target_outcome: str | None = None
     no_steps: bool = False
     subgroups: tuple[str, ...] = ()
+    model_missing: bool = False
+    earlier: tuple[str, ...] = ()
+    competing_label: str | None = None
+    harm: str | None = None
+    harm_weight: float | None = None
+    harm_label: str | None = None
+    harm_event: str | None = None
+    harm_competing_label: str | None = None
+    adjust_for: tuple[str, ...] = ()
 
     def command(self) -> str:
         """Return the command line that repeats this run."""

@@ -87,8 +87,8 @@ class Sheet:
             )
         return found[0]
 
-    def require(self, columns: Sequence[str], used: Collection[str] = ()) -> None:
-        """Refuse a file that lacks some of another's columns, and offer the flag that maps them."""
+    def require(self, columns: Sequence[str], used: Collection[str] = (), offer: str = "") -> None:
+        """Refuse a file that lacks some of another's columns; ``offer`` is a further remedy."""
         if lacking := [name for name in columns if not self.has(name)]:
             taken = set(map(fold, [*columns, *used]))
             spare = [
@@ -102,7 +102,9 @@ class Sheet:
                 if spare
                 else "It has no spare column either, so add what it lacks."
             )
-            raise ValueError(f"{self.name} has no column {listing(lacking)}. {remedy}")
+            raise ValueError(
+                f"{self.name} has no column {listing(lacking)}." + offer + f" {remedy}"
+            )
 
 
 def rename_flag(lacking: Sequence[str], spare: Sequence[str]) -> str:

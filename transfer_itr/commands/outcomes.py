@@ -1,0 +1,262 @@
+"""The trial's outcome from its columns: plain, censored or incomplete, and less any harm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, cast
+
+import pandas as pd
+
+from itr_core.checks import Array
+from itr_core.display import joined
+from itr_core.errors import InputWarning, listing, warn
+from learners.scores.incomplete import Incomplete
+from learners.scores.net import NetBenefit
+from learners.scores.survival import Survival
+from transfer_itr.commands.design import read_numeric
+from transfer_itr.commands.options import FitOptions
+from transfer_itr.lists import listed
+from transfer_itr.tables.layout import fold
+from transfer_itr.tables.numbers import fault, truth
+from transfer_itr.tables.values import CORRECT_IT, Cells, level_key
+
+_HORIZON = "--horizon: the time up to which the arms are compared"
+_EVENT_LABEL = "--event and --event-label: the status column, and the event's own code"
+_EVENT, _COMPETING = 1, 2  # In a status column, where 0 is censored.
+
+
+def outcome_columns(options: FitOptions) -> list[str]:
+    """Return every column that the outcome is made of. Two causes may share a time and a status."""
+    own = [*filter(None, [options.outcome, options.event])]
+    shared = [*map(fold, own)] if options.event and options.harm_event else []
+    harm = [
+        name for name in (options.harm, options.harm_event) if name and fold(name) not in shared
+    ]
+    return [*own, *harm, *options.earlier]
+
+
+def modelled_columns(options: FitOptions) -> list[str]:
+    """Return those whose gaps are modelled, and so cost no row."""
+    parts = (options.outcome, options.event), (options.harm, options.harm_event)
+    plain = [name for name, status in parts if name and not status]
+    return [*plain, *options.earlier] if options.model_missing else []
+
+
+def check_outcome_flags(options: FitOptions) -> None:
+    """Refuse a flag that lacks another which it depends on."""
+    timed = options.event or options.harm_event
+    status = "--event: the column that says whether the event was seen"
+    needs = [
+        ("--event" if options.event else "--harm-event", timed, options.horizon, _HORIZON),
+        ("--horizon", options.horizon, timed, status),
+        ("--measure", options.measure, timed, status),
+        ("--event-label", options.event_label, options.event, status),
+        ("--competing-label", options.competing_label, options.event_label, _EVENT_LABEL),
+        ("--earlier", options.earlier or None, options.model_missing or None, "--model-missing"),
+        ("--harm-weight", options.harm_weight, options.harm, "--harm"),
+        ("--harm-label", options.harm_label, options.harm, "--harm"),
+        ("--harm-event", options.harm_event, options.harm, "--harm: the time to the harm"),
+        (
+            "--harm-competing-label",
+            options.harm_competing_label,
+            options.harm_event and options.harm_label,
+            "--harm-event and --harm-label",
+        ),
+    ]
+    for flag, given, other, words in needs:
+        if given is not None and other is None:
+            raise ValueError(f"{flag} needs {words}.")
+    if options.event and (options.outcome_label or options.outcome in options.log1p):
+        raise ValueError(
+            "With --event the outcome is a time, so it takes no --outcome-label or --log1p."
+        )
+    if options.event and options.earlier:
+        raise ValueError("--earlier is for an outcome that is not a time. Remove it.")
+    if options.model_missing and not modelled_columns(options):
+        raise ValueError(
+            "--model-missing is for an outcome that is not a time. Someone who left is censored "
+            "when last seen; for a time that is unknown, use --drop-missing."
+        )
+
+
+class Measured(NamedTuple):
+    """The outcome or the harm: its ``columns`` by name, and which of them is which."""
+
+    columns: dict[str, pd.Series]
+    name: str
+    status: str | None = None
+    earlier: tuple[str, ...] = ()
+
+
+def read_outcome_columns(
+    cells: Callable[[str], Cells], options: FitOptions
+) -> tuple[list[Measured], list[str]]:
+    """Read the outcome and then any harm, and say how their labels were counted."""
+    columns, notes = {}, list[str]()
+    for name in options.outcome, *options.earlier:
+        columns[name], said = read_outcome_column(cells(name), options, name)
+        notes += said
+    if options.event:
+        labels = options.event_label, options.competing_label
+        columns[options.event], note = _read_status(cells(options.event), *labels, "")
+        notes.append(note)
+    parts = [Measured(columns, options.outcome, options.event, options.earlier)]
+    if (harm := options.harm) and options.harm_event:
+        labels = options.harm_label, options.harm_competing_label
+        status, note = _read_status(cells(options.harm_event), *labels, "harm")
+        columns = {harm: read_numeric(cells(harm)).rename(harm), options.harm_event: status}
+        return [*parts, Measured(columns, harm, options.harm_event)], [
+            *notes,
+            f"For the harm, {note}",
+        ]
+    if harm:
+        logged = harm in options.log1p
+        values, said = _read_measure(cells(harm), harm, options.harm_label, "harm", logged)
+        return [*parts, Measured({harm: values}, harm)], notes + said
+    return parts, notes
+
+
+def outcome_of(parts: Sequence[Measured], kept: pd.Series, options: FitOptions) -> Any:
+    """Put the ``kept`` rows of the columns together, as `Study` takes an outcome."""
+
+    def built(part: Measured, competing: str | None) -> Any:
+        table = {name: values[kept] for name, values in part.columns.items()}
+        if part.status:
+            horizon, codes = cast(float, options.horizon), table[part.status]
+            others = codes == _COMPETING if competing else None
+            measure = str(options.measure or "rmst")
+            return Survival(table[part.name], codes == _EVENT, horizon, measure, competing=others)
+        visits = (
+            pd.DataFrame({name: table[name] for name in part.earlier}) if part.earlier else None
+        )
+        return Incomplete(table[part.name], visits) if options.model_missing else table[part.name]
+
+    outcome, *harm = map(built, parts, (options.competing_label, options.harm_competing_label))
+    weight = 1.0 if options.harm_weight is None else options.harm_weight
+    return NetBenefit(outcome, harm[0], weight) if harm else outcome
+
+
+def read_yes_no(
+    cells: Cells, labels: str | None, flag: str, others: tuple[str, str]
+) -> tuple[pd.Series, str]:
+    """Return 1 where a column has one of some labels and else 0, and say how the rest count."""
+    column = cells.strictly(cells.categories(), CORRECT_IT)
+    levels = column.value_counts().index.tolist()
+    if labels is None:
+        raise ValueError(
+            f"{cells.sheet.name}, column {cells.name!r} has the labels {listing(levels)}. Say "
+            f"which counts as 1, as in {flag} LABEL, or give each a number with --recode."
+        )
+    hit = pd.Series(_with_labels(cells, labels, flag), column.index)
+    column = column.mask(
+        column.index.isin(cells.rows_with(cells.coded if cells.is_numeric() else []))
+    )
+    ones, zeros = (sorted(column[side].dropna().unique()) for side in (hit, ~hit))
+    note = f"{cells.name} {listing(ones)} counts as {others[0]}; {listing(zeros)} as {others[1]}"
+    return hit.astype(float).where(column.notna()).rename(
+        f"{cells.name} = {joined(ones, 'or')}"
+    ), note
+
+
+def _with_labels(cells: Cells, labels: str, flag: str) -> Array:
+    """Mark the rows with one of some labels. One that ends in * stands for all that start so."""
+
+    def exists(text: str) -> bool:
+        return any(level_key(text) in cells.spellings(cell) for cell in cells.present)
+
+    levels, wanted = cells.categories().values.dropna().unique(), list[str]()
+    for text in [labels] if exists(labels) else listed(labels):
+        many = text.endswith("*") and not exists(text)
+        wanted += [each for each in levels if many and fold(each).startswith(fold(text[:-1]))] or [
+            text
+        ]
+    return cells.matches(wanted, flag)
+
+
+def _is_yes_no(cells: Cells) -> bool:
+    return all(
+        truth(cells.labels.get(cell, cell)) is not None or fault(cell)
+        for cell in cells.present
+        if cell not in cells.coded
+    )
+
+
+def read_outcome_column(
+    cells: Cells, options: FitOptions, name: str | None = None
+) -> tuple[pd.Series, list[str]]:
+    """Return the outcome, named for what it measures, and any note on how it was read.
+
+    ``name`` is that of an earlier visit, which takes the outcome's labels if it has labels.
+    """
+    name, labels = name or options.outcome, options.outcome_label
+    if name != options.outcome and cells.is_numeric():
+        return read_numeric(cells, name in options.log1p), []
+    better = "lower" if options.lower_is_better else "higher"
+    return _read_measure(cells, name, labels, "outcome", name in options.log1p, better)
+
+
+def _read_measure(
+    cells: Cells, name: str, labels: str | None, role: str, logged: bool, better: str = "lower"
+) -> tuple[pd.Series, list[str]]:
+    if labels or not (cells.is_numeric() or _is_yes_no(cells)):
+        values, note = read_yes_no(cells, labels, f"--{role}-label", ("1", "0"))
+        return values, [note]
+    values = read_numeric(cells, logged, f"The {role} must be numbers or yes/no. " + CORRECT_IT)
+    found = sorted(values.dropna().unique())
+    if len(found) == 2 and found != [0, 1] and not logged:
+        warn(
+            f"{cells.sheet.name}, column {cells.name!r} has only the values {found[0]:g} and "
+            f"{found[1]:g}, and the {better} is taken as better. If they are codes, name one with "
+            f"--{role}-label.",
+            InputWarning,
+        )
+    return values.rename(f"log1p({name})" if logged else name), []
+
+
+def _read_event(cells: Cells, labels: str | None, flag: str) -> tuple[pd.Series, str]:
+    """Return 1 for the event and 0 for any other time, and say which is which."""
+    plain = _is_yes_no(cells) or (
+        cells.is_numeric() and set(cells.strictly(cells.numbers(), CORRECT_IT).dropna()) <= {0, 1}
+    )
+    if labels or not plain or fold(cells.name) in ("cnsr", "censored"):
+        return read_yes_no(cells, labels, flag, ("the event", "censored"))
+    note = f"{cells.name} 1 or yes counts as the event; 0 or no as censored"
+    return cells.strictly(cells.numbers(), CORRECT_IT), note
+
+
+def _read_status(
+    cells: Cells, event: str | None, competing: str | None, role: str
+) -> tuple[pd.Series, str]:
+    """Read the status of the outcome or of a "harm", and warn if censoring hides a cause."""
+    own_flag = f"--{role or 'event'}-label"
+    flag = "--harm-competing-label" if role else "--competing-label"
+    status, note = _read_event(cells, event, own_flag)
+    if not event:
+        return status, note
+    labels = cells.categories().values
+
+    def having(code: int) -> list[str]:
+        return sorted(labels[status == code].unique())
+
+    if competing:
+        others = _with_labels(cells, competing, flag)
+        if not (others & (status == 0)).any():
+            raise ValueError(
+                f"{flag} {competing} names only the event itself. Name "
+                f"the other causes among {listing(having(0))}."
+            )
+        status = status.mask(others & (status == 0), _COMPETING)
+        note = (
+            f"{cells.name} {listing(having(_EVENT))} counts as the event; "
+            f"{listing(having(_COMPETING), 20)} as competing with it; "
+            f"{listing(having(0)) or 'nothing'} as censored"
+        )
+    if len(censored := having(0)) > 1:
+        warn(
+            f"{cells.sheet.name}, column {cells.name!r}: {listing(censored, 20)} all count as "
+            "censored, as if those people could still have had the event. If a code rules the "
+            f"event out, as a death from another cause does, name it with {flag}; or "
+            f"count it as the event too, with {own_flag}.",
+            InputWarning,
+        )
+    return status, note
