@@ -52,14 +52,14 @@ def components_of(scorer: Scorer, rule: Policy, value: Estimate | None) -> Compo
     study = scorer.study
     if not (parts := study.measured.parts):
         return None
-    columns, scales, arms = dict[str, list[float]](), {}, {}
+    columns, scales, estimates = dict[str, list[float]](), {}, {}
     for name, part in parts.items():
         own, under_rule = scorer, value
         if part.outcome is not None:
             own = scorer.measuring(part.outcome)
             under_rule = value and own.estimate(rule.unpaired())
             warn_of_few_events(own.study, f" ({part.words})")
-        arms[name], rows = own.arms, [*own.arms, *filter(None, [under_rule])]
+        rows = estimates[name] = [*own.arms, *filter(None, [under_rule])]
         effects = [_effect(each - own.arms[0], part) for each in rows]
         for suffix, found in ("", [_mean(each, part) for each in rows]), ("_effect", effects):
             for end, field in zip(_ENDS, ("value", "low", "high"), strict=True):
@@ -68,7 +68,7 @@ def components_of(scorer: Scorer, rule: Policy, value: Estimate | None) -> Compo
         scales[name] = Scale(own.study.measured.is_share, error)
     index = pd.Index([*study.arms, RULE], dtype=object, name="arm")
     table = pd.DataFrame(columns).reindex(range(len(index))).set_axis(index)
-    return Components(table, parts, scales, list(_conflicts(table, parts, arms, scales)))
+    return Components(table, parts, scales, list(_conflicts(table, parts, estimates, scales)))
 
 
 def _mean(estimate: Estimate, part: Part) -> Interval:
@@ -86,22 +86,25 @@ def _effect(difference: Estimate, part: Part) -> Interval:
 def _conflicts(
     table: pd.DataFrame,
     parts: Mapping[str, Part],
-    arms: Mapping[str, list[Estimate]],
+    estimates: Mapping[str, list[Estimate]],
     scales: Mapping[str, Scale],
 ) -> Iterator[Conflict]:
+    """Set the best arm on a guarding part against the rule, or else the best arm, on the other."""
     for name, part in parts.items():
         if (guarded := part.guards) is None:
             continue
-        merits = [parts[each].sign * table[each].to_numpy()[:-1] for each in (name, guarded)]
-        ours, theirs = (int(np.argmax(each)) for each in merits)
-        if merits[0][ours] <= merits[0][theirs] or merits[1][theirs] <= merits[1][ours]:
-            continue
-        names, gap = arms[name][0].study.arm_names, arms[name][ours] - arms[name][theirs]
-        lead = _effect(gap, part)
-        yield Conflict(
-            f"{part.brief} favours {names[ours]}",
-            f"Warning: {parts[guarded].words} favours {names[theirs]}, but {part.words} favours "
-            f"{names[ours]} over it, by "
-            f"{scales[name].sentence(lead.value, lead.low, lead.high, gain=True)}. Each event "
-            "can rule the other out, so weigh both.",
-        )
+        own, other = (parts[each].sign * table[each].to_numpy() for each in (name, guarded))
+        safest, names = int(np.argmax(own[:-1])), [*estimates[name][0].study.arm_names, "the rule"]
+        varies = not np.isclose(own[-1], own[:-1], rtol=1e-9, atol=0).any()
+        for k in [*[len(own) - 1] * varies, int(np.argmax(other[:-1]))]:
+            if own[safest] > own[k] and other[k] > other[safest]:
+                lead = _effect(estimates[name][safest] - estimates[name][k], part)
+                lead = lead if lead.value > 0 else reversed_interval(lead)
+                yield Conflict(
+                    f"{part.brief} favours {names[safest]}",
+                    f"Warning: {parts[guarded].words} favours {names[k]}, but {part.words} favours "
+                    f"{names[safest]} over it, by "
+                    f"{scales[name].sentence(lead.value, lead.low, lead.high, gain=True)}. Each "
+                    "event can rule the other out, so weigh both.",
+                )
+                break

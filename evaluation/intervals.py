@@ -72,7 +72,7 @@ def _value_interval(estimate: Estimate, level: float) -> Interval:
     if not estimate.study.measured.is_share:
         return plain
     weight, cost = np.asarray(estimate.terms.residual_weight), estimate.cost
-    size = effective_sample_size(weight) if weight.any() else 0.0
+    size = effective_rows(weight, estimate.study)
     risk = min(max(plain.value - cost, 0.0), 1.0)
     low, high = plain.low - cost, plain.high - cost
     if size * min(risk, 1 - risk) >= _FEW_FOR_A_RISK and low >= 0 and high <= 1:
@@ -86,6 +86,12 @@ def _value_interval(estimate: Estimate, level: float) -> Interval:
     exact = exact_limits(risk, size, level)
     low, high = max(min(low, exact[0]), 0.0), min(max(high, exact[1]), 1.0)
     return Interval(risk + cost, plain.std_error, float(low) + cost, float(high) + cost)
+
+
+def effective_rows(weight: Array, study: Study) -> float:
+    """Return the effective number of rows, under some weights, whose result was seen."""
+    weight = weight * study.measured.known
+    return effective_sample_size(weight) if weight.any() else 0.0
 
 
 def exact_limits(risk: float, size: float, level: float) -> tuple[float, float]:
@@ -107,7 +113,7 @@ def _gain_interval(difference: Estimate, level: float) -> Interval:
     weight = np.asarray(difference.terms.residual_weight)
     if not (study.measured.is_share and weight.any()):
         return plain
-    sides = [_side(part, weight, study.outcome) for part in (weight > 0, weight < 0)]
+    sides = [_side(part, weight, study) for part in (weight > 0, weight < 0)]
     if min(side.events for side in sides) >= FEW_EVENTS:
         return plain
     value += sides[0].shift - sides[1].shift
@@ -137,12 +143,12 @@ class _Side(NamedTuple):
     variance: float
 
 
-def _side(rows: Array, signed: Array, outcome: Array) -> _Side:
-    if not rows.any():  # Nothing is known of this side, whose weight is as large as the other's.
+def _side(rows: Array, signed: Array, study: Study) -> _Side:
+    if not (size := effective_rows(np.abs(signed) * rows, study)):
+        # Nothing is known of this side, whose weight is as large as the other's.
         return _Side(0.0, 0.0, np.abs(signed).sum() ** 2 / 8)
     weight = np.abs(signed[rows])
-    size = effective_sample_size(weight)
-    risk = np.clip(np.average(outcome[rows], weights=weight), 0, 1)
+    risk = np.clip(np.average(study.outcome[rows], weights=weight), 0, 1)
     padded = (size * risk + 1) / (size + 2)
     extra = max(padded * (1 - padded) / (size + 2) - risk * (1 - risk) / size, 0.0)
     return _Side(

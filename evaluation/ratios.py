@@ -10,9 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from balancing.diagnostics import effective_sample_size
 from evaluation.estimate import Estimate
-from evaluation.intervals import FEW_EVENTS, LEVEL, exact_limits, gain_interval, t_interval
+from evaluation.intervals import (
+    FEW_EVENTS,
+    LEVEL,
+    effective_rows,
+    exact_limits,
+    gain_interval,
+    t_interval,
+)
 from evaluation.scoring import Scorer
 
 NEEDED = "number needed to treat"
@@ -68,7 +74,7 @@ class _Risk(NamedTuple):
         events = arm.study.measured.events
         if events is not None and not events[weight != 0].any():
             risk = 0.0  # Whatever the outcome model borrows from the other arms.
-        size = effective_sample_size(weight)
+        size = effective_rows(weight, arm.study)
         rarer = size * min(risk, 1 - risk)
         if rarer >= 1 and spread.std_error:  # Clusters and censoring count only through this.
             reach = t_interval(0, spread, LEVEL).high / ndtri((1 + LEVEL) / 2)

@@ -30,11 +30,12 @@ from evaluation.transfer import TippingPoint, TransferCheck, check_with, tipping
 from evaluation.value import ValueEstimate, conclude
 from evaluation.verdict import Verdict, Wording, in_brief
 from itr_core.data.doubts import shifted_with_gaps
+from itr_core.data.recorded import unlogged
 from itr_core.data.study import Study
 from itr_core.display import Scale
 from itr_core.errors import listing, recording
 from itr_core.message import either, option
-from learners.rules.base import NET_OF_HARM, BaseRule
+from learners.rules.base import JUDGED_BY, BaseRule
 from learners.scores.nuisance import Nuisance
 from transfer_itr.evidence import Request, form_for, gather, optional
 from transfer_itr.findings import Allocation, scale_of
@@ -104,7 +105,9 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
     verdict = Wording(decision, scorer.arms, spending, scale, risk).verdict()
     verdict = qualified(verdict, parts, dropout)
     rule = cast(BaseRule, decision.chosen.rule).inherit(fitted.rule_).checked_on(study.everyone())
-    rule.verdict = verdict.headline + (NET_OF_HARM + study.measured.words if tradeoff else "")
+    rule.verdict = verdict.headline
+    if tradeoff or (study.costs.any() and unlogged(study.measured.name)):
+        rule.verdict += JUDGED_BY + study.measured.words
     unproven = [decision.chosen, *decision.ranked] if decision.kind == "promising" else []
     policies = [each.policy for each in unproven]
     return Finding(

@@ -23,7 +23,7 @@ from itr_core.data.study import Study
 from itr_core.errors import InputWarning, OptionError, listing, warn
 from itr_core.message import either, option
 from itr_core.parallel import attempt
-from learners.rules.base import NET_OF_HARM, BaseRule
+from learners.rules.base import JUDGED_BY, BaseRule
 from learners.rules.fingerprint import Fingerprint
 from transfer_itr.tables.filters import Condition, parse_condition
 from transfer_itr.tables.sheet import Sheet
@@ -198,15 +198,15 @@ def goal_for(
             + "."
         )
     lower = stated or inherited
-    aim = f"to {'lower' if lower else 'raise'} {study.measured.towards(-1 if lower else 1).words}"
+    measure = study.measured.towards(-1 if lower else 1).words
+    aim = f"to {'lower' if lower else 'raise'} {measure}"
     words = (
         f"The goal is {aim}, in the direction that the rule was learned with."
         if lower == goal.lower_is_better
         else f"The goal is {aim}, although the rule was learned with the other direction."
     )
-    net = (own and own.verdict or "").partition(NET_OF_HARM)[2]
-    if net and not study.measured.variants:
-        words += f" The rule was learned on {net}, but is tested here without a harm."
+    if (learned_on := ((own and own.verdict) or "").partition(JUDGED_BY)[2]) not in ("", measure):
+        words += f" That is not the measure that it was learned on, which is {learned_on}."
     return replace(goal, lower_is_better=lower), words if own and own.goal else ""
 
 

@@ -67,6 +67,11 @@ class Outcome:
         return self.recorded == 1 if self.is_share else None
 
     @property
+    def known(self) -> Array:
+        """Which rows' results were seen; only those count towards an exact interval."""
+        return np.ones(len(self.recorded), dtype=bool)
+
+    @property
     def counts(self) -> dict[str, Array]:
         """The rows to count in each arm, by the name of the count."""
         return {} if self.events is None else {"events": self.events}

@@ -80,7 +80,8 @@ def _refuse_other_allocations(counts: Array, rows: Array, names: list[str]) -> N
     odd = chance < _BY_CHANCE / (len(sizes) * counts.shape[1])  # Bonferroni.
     if rows[odd].sum() > _MOST_UNEXPLAINED * rows.sum():
         raise ValueError(
-            f"The stratum {listing(names[k] for k in np.flatnonzero(odd))} lacks an arm, which "
+            f"{'Each of the strata' if odd.sum() > 1 else 'The stratum'} "
+            f"{listing(names[k] for k in np.flatnonzero(odd))} lacks an arm, which "
             f"chance cannot explain in {rows[odd].sum():,.0f} rows. Nothing can be compared "
             "there, and pooling would take the differences between strata for an effect. Merge it "
             "with a similar stratum, or "

@@ -20,7 +20,9 @@ from learners.rules.fingerprint import Fingerprint
 from learners.rules.ranges import warn_if_outside
 from learners.rules.rounding import DIGITS
 
-NET_OF_HARM = "; judged by "  # In a rule's verdict, this comes before the words of a net benefit.
+# In a rule's verdict, this comes before a measure that a test of it could easily lose: a net
+# benefit, or a log scale that a cost is on.
+JUDGED_BY = "; judged by "
 
 
 @runtime_checkable

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from itr_core.checks import Array, read_with_gaps
 from itr_core.data.outcome import Adjusters, Outcome, Unobserved, labels_of
@@ -23,7 +24,8 @@ _FEWEST = 5  # Observed outcomes in an arm; with fewer, no split could model the
 # anyone below the second. They are those that grf uses for censoring.
 _SMALL, _TINY = 0.2, 0.05
 # The ridge's groups of features, each with a penalty of its own.
-_COVARIATES, _COVARIATES_BY_ARM, _VISITS, _VISITS_BY_ARM, _SKIPPED = range(5)
+_COVARIATES, _COVARIATES_BY_ARM, _VISITS, _VISITS_BY_ARM, _SKIPPED, _LONG_TAILED = range(6)
+_KURTOSIS = 6.0  # Above it a tail is long; the normal has 3, and the exponential 9.
 _COMMON = 0.2  # The spread of a level that 4% have. Rarer ones, and strata, act alike in all arms.
 _LEAST_FREEDOM = 0.05  # A row that fits itself would otherwise have a residual without bound.
 
@@ -90,6 +92,11 @@ class Incomplete(Outcome):
         return np.isnan(self.recorded)
 
     @property
+    def known(self) -> Array:
+        """Which rows have it."""
+        return ~self.missing
+
+    @property
     def counts(self) -> dict[str, Array]:
         """The rows with any event, and those that lack the outcome."""
         return super().counts | {"missing": self.missing}
@@ -141,8 +148,8 @@ class Incomplete(Outcome):
         if thin:
             warn(
                 f"The chance that {self.name} is observed is under {_SMALL:.0%} for some people: "
-                f"{joined(thin)}. Few who stayed are like them, so the estimates lean on the model "
-                "of the outcome, and their intervals may be too narrow.",
+                f"{joined(thin)}. The few like them who stayed stand for many, so the estimates "
+                "can be erratic, and their intervals too narrow.",
                 EffectiveSizeWarning,
             )
 
@@ -181,8 +188,10 @@ def _follow_up(data: Incomplete, arm: Array, design: Array) -> _FollowUp:
         if (stayed := present[rows, visit]).all():
             continue
         known, own = features[rows, : widths[visit]], group[: widths[visit]]
-        model = fit_ridge(known, 1.0 * stayed, np.ones(len(known)), own, logistic=True)
-        staying = model.mean(known @ model.coef)
+        # A line through a long tail would give someone far out, who stayed, almost no chance.
+        tame = known[:, own != _LONG_TAILED]
+        model = fit_ridge(tame, 1.0 * stayed, np.ones(len(tame)), own[own != _LONG_TAILED], True)
+        staying = model.mean(tame @ model.coef)
         # Earlier visits nearly always foretell the outcome, so their slopes are not shrunk.
         own = np.where(own == _VISITS, FREE, own)
         numbers[rows] = _augmented(known, own, numbers[rows], stayed, staying, binary)
@@ -205,10 +214,11 @@ def _history(
         return (columns[:, :, None] * codes[:, None]).reshape(len(arm), -1)
 
     # A column of zeros keeps one group to shrink where there is no covariate.
-    design = np.c_[design - design.mean(axis=0), np.zeros(len(arm))]
+    design, long = _normal_scores(np.c_[design - design.mean(axis=0), np.zeros(len(arm))])
     blocks = [
         (np.c_[np.ones(len(arm)), codes], FREE),
         (design, _COVARIATES),
+        (long, _LONG_TAILED),
         (by_arm(design[:, design.std(axis=0) > _COMMON]), _COVARIATES_BY_ARM),
     ]
 
@@ -227,9 +237,25 @@ def _history(
             model = fit_ridge(features[seen], column[seen, 0], np.ones(seen.sum()), group, False)
             column[skipped, 0] = features[skipped] @ model.coef
             blocks.append((1.0 * skipped[:, None], _SKIPPED))
-        blocks += [(column, _VISITS), (by_arm(column), _VISITS_BY_ARM)]
+        column[stays], long = _normal_scores(column[stays])
+        raw = np.zeros((len(arm), long.shape[1]))
+        raw[stays] = long
+        blocks += [(column, _VISITS), (by_arm(column), _VISITS_BY_ARM), (raw, _LONG_TAILED)]
         widths.append(sum(columns.shape[1] for columns, _ in blocks))
     return *so_far(), widths
+
+
+def _normal_scores(columns: Array) -> tuple[Array, Array]:
+    """Return the columns with each long-tailed number as normal scores; and those as they were."""
+    squares = (columns - columns.mean(axis=0)) ** 2
+    long = np.mean(squares**2, axis=0) > _KURTOSIS * squares.mean(axis=0) ** 2
+    scores = columns.copy()
+    for j in np.flatnonzero(long):
+        _, place, counts = np.unique(columns[:, j], return_inverse=True, return_counts=True)
+        if len(counts) > 2:
+            scores[:, j] = ndtri((np.cumsum(counts) - counts / 2) / len(columns))[place]
+        long[j] = len(counts) > 2
+    return scores, columns[:, long]
 
 
 def _augmented(

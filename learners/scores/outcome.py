@@ -8,11 +8,18 @@ from functools import partial
 from typing import TYPE_CHECKING, Protocol, TypeAlias, Union
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier
 
 from itr_core.checks import Array, check_choice, reject_rows
 from itr_core.data.study import Study
-from itr_core.errors import ConvergenceWarning, OverlapWarning, RankWarning, listing, warn
+from itr_core.errors import (
+    ConvergenceWarning,
+    OptionError,
+    OverlapWarning,
+    RankWarning,
+    listing,
+    warn,
+)
 from itr_core.linalg import column_scales
 from itr_core.message import python_only
 from itr_core.parallel import run_tasks
@@ -148,6 +155,12 @@ def fit_arms(
     check_model(
         model, "outcome_model", "'linear', 'ridge', a statsmodels family or a scikit-learn model"
     )
+    if is_classifier(model) and np.any(study.outcome % 1):
+        raise OptionError(
+            f"outcome_model is a classifier ({type(model).__name__}), but the outcome's numbers "
+            "are not classes. Censoring, dropout, a harm or adjust_for make them so even for a "
+            "yes/no outcome. Use a regressor, or 'ridge'."
+        )
     features = study.trial.encoding.features
     return ByArm(
         [

@@ -108,6 +108,11 @@ class Survival(Outcome):
         return ~(self.event | self.competing) & (self.recorded < self.horizon)
 
     @property
+    def known(self) -> Array:
+        """Which rows were followed to an event or to the horizon."""
+        return ~self.censored
+
+    @property
     def ceiling(self) -> float:
         """The measure of someone who never has the event."""
         return 1.0 if self.is_share else self.horizon

@@ -94,6 +94,18 @@ def test_an_arm_that_kills_in_other_ways_leads_with_a_warning(tmp_path):
     assert good.verdict.headline.endswith("(warning: the competing event favours control)")
 
 
+def test_a_rule_that_kills_in_other_ways_is_warned_of_though_the_arms_agree():
+    rng, arm, old = np.random.default_rng(0), np.arange(1200) % 2, np.arange(1200) // 2 % 2
+    rates = np.array([[[0.5, 0.5], [3, 0.1]], [[0.1, 0.1], [0.1, 3]]])[:, arm, old]
+    times = rng.exponential(1 / rates)
+    cause = times.argmin(axis=0)
+    outcome = itr.Survival(times.min(axis=0), cause == 0, 1, "probability", competing=cause == 1)
+    found = itr.recommend(itr.Study(old[:, None], arm, outcome), n_resamples=0)
+    assert found.components["cause"].iloc[:2].idxmin() == 0
+    assert found.verdict.headline == "Personalize (warning: all-cause survival favours control)"
+    assert "favours the rule, but" in found.verdict.text
+
+
 @pytest.mark.parametrize(
     ("competing", "message"),
     [([1, 0, 0], "row.s. with the event"), ([0, 2, 0], "other than 0 and 1"), ([0], "length 1")],

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.linear_model import LogisticRegression
 
 import transfer_itr as itr
 
@@ -35,6 +36,38 @@ def test_either_model_may_be_wrong(wrong):
     error = (itr.Study(X, arm, outcome).outcome - whole)[arm == 1]
     assert abs(error.mean()) < 3 * error.std() / 100
     assert np.nanmean(outcome.recorded[arm == 1]) - whole[arm == 1].mean() > 8 * error.std() / 100
+
+
+def test_a_skewed_visit_gives_no_wild_mean():
+    errors = []
+    for seed in range(30):
+        X, arm, outcome, whole = trial(500, seed=seed)
+        skewed = itr.Incomplete(outcome.recorded, np.exp(1.5 * outcome.earlier))
+        errors.append(np.mean(itr.Study(X, arm, skewed).outcome - whole))
+    assert np.abs(errors).max() < 0.12
+
+
+def test_with_no_event_only_the_observed_rows_bound_the_risk():
+    arm, seen = np.arange(400) % 2, np.arange(400) // 2 % 2 == 0
+    X, y = np.random.default_rng(0).normal(size=(400, 1)), 1.0 * (np.arange(400) % 100 == 0)
+    modelled, complete = (
+        itr.recommend(study, n_resamples=0)
+        for study in (
+            itr.Study(X, arm, itr.Incomplete(np.where(seen, y, np.nan))),
+            itr.Study(X[seen], arm[seen], y[seen]),
+        )
+    )
+    assert modelled.trial.loc[1, "high"] == pytest.approx(1 - 0.025 ** (1 / 100), rel=0.1)
+    for table, row in ("ratios", ("trial", 1, "risk ratio")), ("effects", ("trial", 1)):
+        ours, theirs = (getattr(each, table).loc[row, "high"] for each in (modelled, complete))
+        assert ours == pytest.approx(theirs, rel=0.15)
+
+
+def test_a_classifier_is_told_that_the_numbers_are_no_classes():
+    X, arm, outcome, _ = trial(200)
+    study = itr.Study(X, arm, itr.Incomplete(np.sign(outcome.recorded) / 2 + 0.5))
+    with pytest.raises(itr.OptionError, match="Use a regressor"):
+        itr.estimate_value("all", study, outcome_model=LogisticRegression())
 
 
 def test_a_missed_visit_is_no_dropout():

@@ -85,8 +85,10 @@ def test_a_saved_rule_is_tested_in_its_own_direction_and_misses_its_harm(found, 
         itr.validate(rule, itr.Study(X, arm, y)).verdict.text
         for y in (itr.NetBenefit(stroke, bleed), stroke)
     )
-    assert "to lower the rate of stroke plus the rate of bleed" in net and "without a" not in net
-    assert "stroke plus the rate of bleed, but is tested here without a harm" in alone
+    assert (
+        "to lower the rate of stroke plus the rate of bleed" in net and "not the measure" not in net
+    )
+    assert "learned on, which is the rate of stroke plus the rate of bleed" in alone
 
 
 def test_either_part_may_be_censored_or_incomplete():

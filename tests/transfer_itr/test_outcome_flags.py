@@ -66,6 +66,13 @@ def test_a_harm_may_be_a_time(table):
     agrees(itr.Study(table[["age"]], table["arm"], net))
 
 
+def test_a_cost_on_a_log_scale_is_not_carried_to_the_raw_one_in_silence(table):
+    run(BASE + "--outcome time --log1p time --cost 0.1")
+    test = "validate out/rule.json trial.csv --treatment arm --outcome time --out test"
+    assert "which is the mean log1p(time)" in run(test)
+    assert "not the measure" not in run(test + " --log1p time")
+
+
 def test_one_cause_may_be_weighed_against_another(table):
     flags = TIME + "--competing-label 'dead*' --harm time --harm-event status "
     flags += "--harm-label 'dead, heart' --harm-weight 2 "

@@ -102,7 +102,7 @@ DropMissing = Annotated[
 ]
 Categorical = Annotated[Text, flag(READING, "Covariates whose numbers are codes.", "COLUMNS")]
 Log1p = Annotated[
-    Text, flag(READING, "Use log(1 + x) of these covariates or the outcome.", "COLUMNS")
+    Text, flag(READING, "Use log(1 + x) of these covariates, outcomes or visits.", "COLUMNS")
 ]
 TargetWeight = Annotated[Text, flag(TARGET, "The target's survey weights.", "COLUMN")]
 Covered = Annotated[bool, switch(TARGET, "--covered", "Keep only the part that the trial covers.")]
