@@ -8,7 +8,7 @@ import numpy as np
 
 from itr_core.checks import Array, warn_if_reordered
 from itr_core.data.covariates import Sample, read_covariates
-from itr_core.errors import listing
+from itr_core.errors import InputWarning, listing, warn
 from itr_core.linalg import cluster_moves, column_scales
 from itr_core.message import option
 
@@ -36,6 +36,9 @@ def read_prognostic(table: Any, trial: Sample, fill: bool) -> Sample:
             f"{listing(sorted(shared))} is both a covariate and in " + name + ". Keep it as a "
             "covariate if the target has it, and otherwise only there."
         )
+    if sample.gaps:
+        counts = ", ".join(f"{column!r} in {gaps.sum():,}" for column, gaps in sample.gaps.items())
+        warn("Gaps in " + name + f" were filled in (trial rows lack {counts}).", InputWarning)
     return sample
 
 

@@ -66,6 +66,7 @@ def test_it_follows_the_rows_of_two_arms_and_its_gaps_are_filled():
     picked = itr.Study(X[["age"]], arm, y, adjust_for=score, treated=1, control=0, **options)
     by_hand = itr.Study(X[["age"]][kept], arm[kept], y[kept], adjust_for=score[kept], **options)
     np.testing.assert_array_equal(picked.outcome, by_hand.outcome)
+    assert f"'score' in {score[kept].isna().sum().item()})" in picked.warnings[0]
 
 
 def test_mistakes_name_the_remedy():
