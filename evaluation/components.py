@@ -89,15 +89,16 @@ def _conflicts(
     estimates: Mapping[str, list[Estimate]],
     scales: Mapping[str, Scale],
 ) -> Iterator[Conflict]:
-    """Set the best arm on a guarding part against the rule, or else the best arm, on the other."""
+    """Find an arm that the rule, or else the best arm, beats on one part but not on its guard."""
     for name, part in parts.items():
         if (guarded := part.guards) is None:
             continue
         own, other = (parts[each].sign * table[each].to_numpy() for each in (name, guarded))
-        safest, names = int(np.argmax(own[:-1])), [*estimates[name][0].study.arm_names, "the rule"]
-        varies = not np.isclose(own[-1], own[:-1], rtol=1e-9, atol=0).any()
-        for k in [*[len(own) - 1] * varies, int(np.argmax(other[:-1]))]:
-            if own[safest] > own[k] and other[k] > other[safest]:
+        names = [*estimates[name][0].study.arm_names, "the rule"]
+        rule = int(np.argmax(np.isclose(own[-1], own, rtol=1e-9, atol=0, equal_nan=True)))
+        for k in rule, int(np.argmax(other[:-1])):  # A rule that is one arm goes by its name.
+            if (safer := (own[:-1] > own[k]) & (other[:-1] < other[k])).any():
+                safest = int(np.argmax(np.where(safer, own[:-1], -np.inf)))
                 lead = _effect(estimates[name][safest] - estimates[name][k], part)
                 lead = lead if lead.value > 0 else reversed_interval(lead)
                 yield Conflict(

@@ -52,6 +52,8 @@ def _scales(arm: Estimate, control: Estimate) -> Iterator[tuple[str, Ratio]]:
         yield "risk ratio", _compared(ours, theirs, lambda risk: risk, lambda risk: 1 / risk)
         yield "odds ratio", _compared(ours, theirs, _odds, lambda risk: 1 / (risk * (1 - risk)))
         gain = gain_interval(arm - control)
+        if abs(gain.value) < 1e-4 * (gain.high - gain.low):  # A tie, but for rounding or a prior.
+            gain = gain._replace(value=0.0)
         # In this order the ends run from benefit, through infinity if need be, to harm.
         yield NEEDED, Ratio(*(_divided(1, each) for each in (gain.value, gain.high, gain.low)))
     elif measured.is_event_free and not measured.parts and min(arm.value, control.value) > 0:

@@ -106,6 +106,18 @@ def test_a_rule_that_kills_in_other_ways_is_warned_of_though_the_arms_agree():
     assert "favours the rule, but" in found.verdict.text
 
 
+def test_a_cheap_arm_that_kills_is_warned_of_though_a_dear_one_is_best_on_both():
+    rng, arm = np.random.default_rng(0), np.arange(900) % 3
+    times = rng.exponential(1 / np.array([[1.2, 0.3, 0.03], [0.1, 3, 0.1]])[:, arm])
+    cause = times.argmin(axis=0)
+    outcome = itr.Survival(times.min(axis=0), cause == 0, 1, "probability", competing=cause == 1)
+    study = itr.Study(rng.normal(size=(900, 1)), arm, outcome)
+    found = itr.recommend(study, learner=itr.AdaptiveLearner(cost={2: 0.3}), n_resamples=0)
+    assert (
+        found.verdict.headline == "Give everyone arm 1 (warning: all-cause survival favours arm 0)"
+    )
+
+
 @pytest.mark.parametrize(
     ("competing", "message"),
     [([1, 0, 0], "row.s. with the event"), ([0, 2, 0], "other than 0 and 1"), ([0], "length 1")],

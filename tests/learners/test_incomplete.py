@@ -63,6 +63,12 @@ def test_with_no_event_only_the_observed_rows_bound_the_risk():
         assert ours == pytest.approx(theirs, rel=0.15)
 
 
+def test_with_no_event_at_all_no_number_is_needed_to_treat():
+    y, X = np.where(np.arange(300) % 5, 0.0, np.nan), np.arange(300.0)[:, None]
+    found = itr.validate("1", itr.Study(X, np.arange(300) % 2, itr.Incomplete(y)))
+    assert np.isinf(found.ratios.xs("number needed to treat", level=-1)["estimate"]).all()
+
+
 def test_a_classifier_is_told_that_the_numbers_are_no_classes():
     X, arm, outcome, _ = trial(200)
     study = itr.Study(X, arm, itr.Incomplete(np.sign(outcome.recorded) / 2 + 0.5))
