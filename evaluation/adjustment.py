@@ -18,8 +18,12 @@ from evaluation.scoring import Scorer
 from itr_core.checks import Array
 from itr_core.display import Scale
 from itr_core.errors import EffectiveSizeWarning, OverlapWarning, recording, warn
+from itr_core.message import option
 
 _WIDER = 1.5  # Times the plain standard error. Adjusting should only narrow it.
+# From this many strata on, they are more likely a sample of sites than all that there are. They
+# matter where their design effect on a mean is above the second.
+_MANY_STRATA, _SITES_DIFFER = 20, 1.25
 _ALIKE = 0.01  # Shares that differ by no more cannot move an average by much.
 
 
@@ -47,6 +51,7 @@ def check_adjustment(
         with recording(mute=True):  # Leave out the weights, which widen an interval by right.
             unweighted = Scorer.fit(study, UniformWeights(), scorer.nuisance, "paper")
         _warn_if_wider(unweighted, observed)
+        _warn_if_sites_differ(scorer)
     if scorer.predicted is not None and _warn_of_unbalanced_groups(scorer, partitions, scale):
         return "The subgroups contradict the average effect, so these figures may be biased."
     return ""
@@ -61,6 +66,24 @@ def _warn_if_wider(scorer: Scorer, observed: pd.DataFrame) -> None:
             "Adjusting for the covariates has made the effect much less precise than the trial's "
             "own, and the verdict rests on the adjusted one. Leave out any covariate that whole "
             "clusters share, or that the matching has already allowed for.",
+            EffectiveSizeWarning,
+        )
+
+
+def _warn_if_sites_differ(scorer: Scorer) -> None:
+    """Spot many strata whose outcomes differ, which a target of other sites would not share."""
+    design = scorer.study.design
+    if design.blocks is None or design.cluster is not None:
+        return
+    sizes = np.unique(design.blocks, return_counts=True)[1]
+    # A mean over all the arms, so that a stratum's own level is in it whole.
+    influence = sum(np.asarray(arm.terms.trial) for arm in scorer.arms)
+    effect = np.sum(np.bincount(design.blocks, influence) ** 2) / (np.sum(influence**2) or 1)
+    if len(sizes) >= _MANY_STRATA and sizes.mean() > len(scorer.arms) and effect > _SITES_DIFFER:
+        warn(
+            "Outcomes differ between the strata, and the intervals take those as fixed. If they "
+            "are sites and the target has others, each arm's mean and the rule's value are less "
+            "certain than they say. Give the strata as " + option("cluster") + " too.",
             EffectiveSizeWarning,
         )
 

@@ -45,6 +45,16 @@ def test_strata_give_the_stratified_difference_and_its_error():
         itr.Study(ages(rng, 1000), arm | (centre == 4), y, strata=centre)
 
 
+@pytest.mark.filterwarnings("ignore::transfer_itr.TransferWarning")
+@pytest.mark.parametrize(("spread", "clustered"), [(1, False), (0, False), (1, True)])
+def test_sites_that_differ_are_warned_of_unless_they_are_clusters(spread, clustered):
+    rng, site, arm = np.random.default_rng(0), np.arange(600) // 10, np.arange(600) % 2
+    y, cluster = rng.normal(rng.normal(0, spread, 60)[site]), site if clustered else None
+    study = itr.Study(ages(rng, 600), arm, y, ages(rng, 600), strata=site, cluster=cluster)
+    said = " ".join(itr.validate("1", study).warnings)
+    assert ("Outcomes differ between the strata" in said) == (spread and not clustered)
+
+
 def test_strata_that_lack_an_arm_are_pooled_and_counted():
     site = np.repeat(list("abcde"), [40, 20, 3, 4, 2])
     arm = np.r_[np.arange(60) % 2, [1] * 3, [0] * 4, [1] * 2]
