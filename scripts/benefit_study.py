@@ -16,7 +16,7 @@ from learners.rules.fingerprint import Fingerprint
 # The calibration study's designs, without what concerns the rule alone.
 PLAIN = [
     mix._replace(finder="ramp", budget=False, constraint=False, cost=False, rule_covariates=False)
-    for mix in DESIGNS
+    for mix in DESIGNS[:12]
 ]
 FAINT = ("weak", "crossing", "subgroup", "binary crossing", "many small modifiers", "step and line")
 LARGEST = 1_000_000  # Rows. A larger trial is drawn at this size, which can only lower its power.
