@@ -104,7 +104,7 @@ class Tradeoff:
             below += share
         for place, (kind, treated) in enumerate(table[["verdict", "treated"]].to_numpy()):
             text = _SHORT.get(kind, kind) + f"\n{treated:.0%} treated" * (kind != "failed")
-            axes.text(place, 102, text, ha="center", va="bottom", fontsize=9)
+            axes.text(place, 102, text, ha="center", va="bottom", fontsize=8)
         own = [each is study.measured for each in study.measured.variants.values()]
         ticks = [decimal(w) + " (yours)" * yours for w, yours in zip(table.index, own, strict=True)]
         axes.set_xticks(places, ticks)
