@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from balancing.weighting import UniformWeights
 from evaluation.estimate import Estimate
@@ -72,20 +73,32 @@ def _warn_if_wider(scorer: Scorer, observed: pd.DataFrame) -> None:
 
 def _warn_if_sites_differ(scorer: Scorer) -> None:
     """Spot many strata whose outcomes differ, which a target of other sites would not share."""
-    design = scorer.study.design
-    if design.blocks is None or design.cluster is not None:
+    design, (control, *others) = scorer.sampling.study.design, scorer.arms
+    if (blocks := design.blocks) is None or design.cluster is not None:
         return
-    sizes = np.unique(design.blocks, return_counts=True)[1]
-    # A mean over all the arms, so that a stratum's own level is in it whole.
-    influence = sum(np.asarray(arm.terms.trial) for arm in scorer.arms)
-    effect = np.sum(np.bincount(design.blocks, influence) ** 2) / (np.sum(influence**2) or 1)
-    if len(sizes) >= _MANY_STRATA and sizes.mean() > len(scorer.arms) and effect > _SITES_DIFFER:
-        warn(
-            "Outcomes differ between the strata, and the intervals take those as fixed. If they "
-            "are sites and the target has others, each arm's mean and the rule's value are less "
-            "certain than they say. Give the strata as " + option("cluster") + " too.",
-            EffectiveSizeWarning,
-        )
+    sizes = np.unique(blocks, return_counts=True)[1]
+    if len(sizes) < _MANY_STRATA or sizes.mean() <= len(scorer.arms):
+        return
+    # The sum over the arms holds a stratum's own level whole, and a contrast its own effect.
+    figures = {"Outcomes": [reduce(add, others, control)], "Effects": [e - control for e in others]}
+    for what, estimates in figures.items():
+        if any(_differ(blocks, np.asarray(e.terms.trial), len(estimates)) for e in estimates):
+            warn(
+                f"{what} seem to differ between the strata, and the intervals take those as "
+                "fixed. If they are sites and the target has others, the figures are less certain "
+                "than they say. Give the strata as " + option("cluster") + " too.",
+                EffectiveSizeWarning,
+            )
+            return
+
+
+def _differ(blocks: Array, influence: Array, tests: int) -> bool:
+    """Tell whether the blocks' design effect matters, and is more than chance would give."""
+    if not (variances := np.bincount(blocks, influence**2)).any():
+        return False
+    degrees = variances.sum() ** 2 / (variances @ variances)
+    effect = np.sum(np.bincount(blocks, influence) ** 2) / variances.sum()
+    return bool(effect > max(_SITES_DIFFER, chdtri(degrees, (1 - LEVEL) / 2 / tests) / degrees))
 
 
 def _warn_of_unbalanced_groups(

@@ -89,23 +89,36 @@ def _conflicts(
     estimates: Mapping[str, list[Estimate]],
     scales: Mapping[str, Scale],
 ) -> Iterator[Conflict]:
-    """Find an arm that the rule, or else the best arm, beats on one part but not on its guard."""
+    """Find an arm that does better on a guard than the rule, or else than the best arm."""
     for name, part in parts.items():
         if (guarded := part.guards) is None:
             continue
         own, other = (parts[each].sign * table[each].to_numpy() for each in (name, guarded))
         names = [*estimates[name][0].study.arm_names, "the rule"]
+        # A rule that is one arm goes by its name.
         rule = int(np.argmax(np.isclose(own[-1], own, rtol=1e-9, atol=0, equal_nan=True)))
-        for k in rule, int(np.argmax(other[:-1])):  # A rule that is one arm goes by its name.
-            if (safer := (own[:-1] > own[k]) & (other[:-1] < other[k])).any():
-                safest = int(np.argmax(np.where(safer, own[:-1], -np.inf)))
-                lead = _effect(estimates[name][safest] - estimates[name][k], part)
-                lead = lead if lead.value > 0 else reversed_interval(lead)
-                yield Conflict(
-                    f"{part.brief} favours {names[safest]}",
-                    f"Warning: {parts[guarded].words} favours {names[k]}, but {part.words} favours "
-                    f"{names[safest]} over it, by "
-                    f"{scales[name].sentence(lead.value, lead.low, lead.high, gain=True)}. Each "
-                    "event can rule the other out, so weigh both.",
+        pairs = (
+            (k, j)
+            for k in (rule, int(np.argmax(other[:-1])))
+            for j in np.argsort(-own[:-1], kind="stable").tolist()
+            if own[j] > own[k]
+        )
+        for k, safer in pairs:
+            lead = _effect(estimates[name][safer] - estimates[name][k], part)
+            lead = lead if lead.value > 0 else reversed_interval(lead)
+            size = scales[name].sentence(lead.value, lead.low, lead.high, gain=True)
+            clause = f"{part.brief} favours {names[safer]}" + f" over {names[k]}" * (k != rule)
+            if other[safer] < other[k]:
+                text = (
+                    f"{parts[guarded].words} favours {names[k]}, but {part.words} favours "
+                    f"{names[safer]} over it, by {size}. Each event can rule the other out"
                 )
-                break
+            elif k == rule and lead.low > 0:  # A cost, a harm or a limit has outweighed it.
+                text = (
+                    f"{part.words} favours {names[safer]} over {names[k]}, by {size}. The advice "
+                    "does not count the competing event"
+                )
+            else:
+                continue
+            yield Conflict(clause, f"Warning: {text}, so weigh both.")
+            break

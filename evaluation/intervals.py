@@ -115,13 +115,27 @@ def _gain_interval(difference: Estimate, level: float) -> Interval:
         return plain
     sides = [_side(part, weight, study) for part in (weight > 0, weight < 0)]
     if min(side.events for side in sides) >= FEW_EVENTS:
-        return plain
+        reach = discordant_reach(difference, level)
+        return plain._replace(low=plain.value - reach, high=plain.value + reach) if reach else plain
     value += sides[0].shift - sides[1].shift
     error = np.sqrt(spread.std_error**2 + sides[0].variance + sides[1].variance)
     padded = t_interval(study.goal.sign * value, Spread(float(error), np.inf), level)
     cost = study.goal.sign * difference.cost
     low, high = min(plain.low, padded.low), max(plain.high, padded.high)
     return plain._replace(low=max(low, cost - 1), high=min(high, cost + 1))
+
+
+def discordant_reach(difference: Estimate, level: float = LEVEL) -> float:
+    """Return the least half-width of a difference of risks in pairs, or 0 if its own is more.
+
+    Pairs that all agree give a standard error of 0, though some of a new sample would not. The
+    exact limit for their share is the least that the arms could differ by.
+    """
+    study, weight = difference.study, np.abs(difference.terms.residual_weight)
+    if study.design.blocks is None and study.design.cluster is None:
+        return 0.0
+    least = weight.sum() / 2 * exact_limits(0, effective_rows(weight, study) / 2, level)[1]
+    return float(least) if least > t_interval(0, difference.spread, level).high else 0.0
 
 
 def effect_interval(difference: Estimate, level: float = LEVEL) -> Interval:

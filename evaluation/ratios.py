@@ -14,6 +14,7 @@ from evaluation.estimate import Estimate
 from evaluation.intervals import (
     FEW_EVENTS,
     LEVEL,
+    discordant_reach,
     effective_rows,
     exact_limits,
     gain_interval,
@@ -52,7 +53,8 @@ def _scales(arm: Estimate, control: Estimate) -> Iterator[tuple[str, Ratio]]:
         yield "risk ratio", _compared(ours, theirs, lambda risk: risk, lambda risk: 1 / risk)
         yield "odds ratio", _compared(ours, theirs, _odds, lambda risk: 1 / (risk * (1 - risk)))
         gain = gain_interval(arm - control)
-        if abs(gain.value) < 1e-4 * (gain.high - gain.low):  # A tie, but for rounding or a prior.
+        same = ours.interval.estimate == theirs.interval.estimate
+        if same or abs(gain.value) < 1e-4 * (gain.high - gain.low):  # A tie, but for rounding.
             gain = gain._replace(value=0.0)
         # In this order the ends run from benefit, through infinity if need be, to harm.
         yield NEEDED, Ratio(*(_divided(1, each) for each in (gain.value, gain.high, gain.low)))
@@ -76,6 +78,8 @@ class _Risk(NamedTuple):
         events = arm.study.measured.events
         if events is not None and not events[weight != 0].any():
             risk = 0.0  # Whatever the outcome model borrows from the other arms.
+        elif events is not None and events[weight != 0].all():
+            risk = 1.0
         size = effective_rows(weight, arm.study)
         rarer = size * min(risk, 1 - risk)
         if rarer >= 1 and spread.std_error:  # Clusters and censoring count only through this.
@@ -90,7 +94,8 @@ def _compared(
     """Return the ratio of two risks on some ``scale``, whose logarithm has this ``slope``."""
     ours, theirs = (Ratio(*map(scale, each.interval)) for each in (arm, control))
     ratio = _divided(ours.estimate, theirs.estimate)
-    if min(arm.events, control.events) < FEW_EVENTS:
+    few = min(arm.events, control.events) < FEW_EVENTS
+    if few or discordant_reach(arm.estimate - control.estimate):
         return Ratio(ratio, _lower_limit(ours, theirs), _divided(1, _lower_limit(theirs, ours)))
     first, second = (slope(each.interval.estimate) * each.estimate for each in (arm, control))
     return _on_log_scale(ratio, first - second)

@@ -36,7 +36,7 @@ def pool_incomplete(
         own, codes, _ = np.unique([strata, arms.codes, cluster], axis=1)
         drawn = arms_by_stratum(own, arms._replace(codes=codes))
     _refuse_clusters(drawn, names)
-    _refuse_other_allocations(drawn, sizes, names)
+    _refuse_other_allocations(drawn, sizes, names, arms)
     joined = ""
     if counts[lacking].sum(axis=0).min() == 0:
         smallest = min(np.flatnonzero(~lacking).tolist(), key=lambda k: (sizes[k], names[k]))
@@ -70,7 +70,7 @@ def _refuse_clusters(counts: Array, names: list[str]) -> None:
         )
 
 
-def _refuse_other_allocations(counts: Array, rows: Array, names: list[str]) -> None:
+def _refuse_other_allocations(counts: Array, rows: Array, names: list[str], arms: Arms) -> None:
     """Refuse many rows in strata that are too large to lack an arm by chance.
 
     Pooling them would take the differences between those strata for an effect.
@@ -79,10 +79,11 @@ def _refuse_other_allocations(counts: Array, rows: Array, names: list[str]) -> N
     chance = ((counts > 0) @ counts.sum(axis=0) / sizes.sum()).clip(max=1) ** sizes
     odd = chance < _BY_CHANCE / (len(sizes) * counts.shape[1])  # Bonferroni.
     if rows[odd].sum() > _MOST_UNEXPLAINED * rows.sum():
+        absent = [arms.labels[k] for k in np.flatnonzero(counts[odd].min(axis=0) == 0)]
         raise ValueError(
             f"{'Each of the strata' if odd.sum() > 1 else 'The stratum'} "
-            f"{listing(names[k] for k in np.flatnonzero(odd))} lacks an arm, which "
-            f"chance cannot explain in {rows[odd].sum():,.0f} rows. Nothing can be compared "
+            f"{listing(names[k] for k in np.flatnonzero(odd))} lacks an arm ({listing(absent)}), "
+            f"which chance cannot explain in {rows[odd].sum():,.0f} rows. Nothing can be compared "
             "there, and pooling would take the differences between strata for an effect. Merge it "
             "with a similar stratum, or "
             + either("leave its rows out", "leave it out with --trial-rows")

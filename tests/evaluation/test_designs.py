@@ -41,7 +41,7 @@ def test_strata_give_the_stratified_difference_and_its_error():
     assert error == pytest.approx(
         np.sqrt(share**2 @ (cells.sem()[1] ** 2 + cells.sem()[0] ** 2)), rel=0.03
     )
-    with pytest.raises(ValueError, match=r"stratum '4' lacks an arm.*Merge it"):
+    with pytest.raises(ValueError, match=r"stratum '4' lacks an arm \(0\).*Merge it"):
         itr.Study(ages(rng, 1000), arm | (centre == 4), y, strata=centre)
 
 
@@ -52,7 +52,29 @@ def test_sites_that_differ_are_warned_of_unless_they_are_clusters(spread, cluste
     y, cluster = rng.normal(rng.normal(0, spread, 60)[site]), site if clustered else None
     study = itr.Study(ages(rng, 600), arm, y, ages(rng, 600), strata=site, cluster=cluster)
     said = " ".join(itr.validate("1", study).warnings)
-    assert ("Outcomes differ between the strata" in said) == (spread and not clustered)
+    assert ("Outcomes seem to differ between the strata" in said) == (spread and not clustered)
+    y = rng.normal((arm - 0.5) * rng.normal(0, 2 * spread, 60)[site])
+    study = itr.Study(ages(rng, 600), arm, y, ages(rng, 600), strata=site, cluster=cluster)
+    said = " ".join(itr.validate("1", study).warnings)
+    assert ("Effects seem to differ between the strata" in said) == (spread and not clustered)
+
+
+@pytest.mark.parametrize("fact", ["strata", "cluster"])
+def test_pairs_that_all_agree_leave_the_exact_bound_on_the_share_that_might_not(fact):
+    pair, X = np.arange(80) % 40, ages(np.random.default_rng(0), 80)
+    found = itr.validate("1", itr.Study(X, np.arange(80) // 40, pair < 12, **{fact: pair}))
+    bound = 1 - 0.025 ** (1 / 40)
+    assert found.effects.loc[("trial", 1), "high"] == pytest.approx(bound)
+    ratios = found.ratios.loc[("trial", 1)]
+    assert ratios.iloc[-1].tolist() == pytest.approx([np.inf, 1 / bound, -1 / bound])
+    assert ratios.loc["risk ratio", "high"] > 1 + bound / 0.3
+
+
+def test_two_arms_in_which_all_had_the_event_are_tied():
+    arm, X = np.repeat(list("ABC"), [100, 60, 100]), ages(np.random.default_rng(0), 260)
+    ratios = itr.validate("A", itr.Study(X, arm, np.arange(260) < 210, control="A")).ratios
+    for where in "trial", "target":
+        np.testing.assert_array_equal(ratios.loc[(where, "B"), "estimate"], [1, np.nan, np.inf])
 
 
 def test_strata_that_lack_an_arm_are_pooled_and_counted():

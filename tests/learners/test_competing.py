@@ -114,7 +114,20 @@ def test_a_cheap_arm_that_kills_is_warned_of_though_a_dear_one_is_best_on_both()
     study = itr.Study(rng.normal(size=(900, 1)), arm, outcome)
     found = itr.recommend(study, learner=itr.AdaptiveLearner(cost={2: 0.3}), n_resamples=0)
     assert (
-        found.verdict.headline == "Give everyone arm 1 (warning: all-cause survival favours arm 0)"
+        found.verdict.headline == "Give everyone arm 1 (warning: all-cause survival favours arm 2)"
+    )
+
+
+def test_an_arm_that_a_cost_picks_is_warned_of_if_it_is_worse_on_both():
+    rng, arm = np.random.default_rng(0), np.arange(600) % 2
+    times = rng.exponential(1 / np.array([[0.5, 0.2], [0.4, 0.2]])[:, arm])
+    cause = times.argmin(axis=0)
+    outcome = itr.Survival(times.min(axis=0), cause == 0, 1, "probability", competing=cause == 1)
+    study = itr.Study(rng.normal(size=(600, 1)), arm, outcome)
+    found = itr.recommend(study, learner=itr.AdaptiveLearner(cost=0.4), n_resamples=0)
+    assert found.components["cause"].iloc[:2].idxmin() == 1
+    assert found.verdict.headline.endswith(
+        "control (warning: all-cause survival favours treatment)"
     )
 
 
