@@ -29,6 +29,11 @@ _MOST_ROWS = 40
 _MOST_PANELS = 12
 
 
+def arm_colour(arm: int) -> str:
+    """Return the colour of an arm, by its position; the control is grey."""
+    return (GREY, BLUE, ORANGE, RED, "#1b7f5c")[arm % 5]
+
+
 def panels(
     width: float, height: float, rows: int = 1, columns: int = 1
 ) -> tuple[Figure, list[Axes]]:

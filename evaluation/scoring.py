@@ -22,6 +22,14 @@ from learners.scores.pooled import Responder, Response
 from learners.scores.propensity import is_default
 
 
+def _fit_outcome(
+    nuisance: Nuisance, study: Study, weights: Weights, in_target: bool
+) -> tuple[OutcomeFit, Array | None]:
+    """Return the outcome model and, if asked, its predictions for the target's rows."""
+    fit = nuisance.fit_outcome(study, weights.values)
+    return fit, fit.predict(study.target_rows().covariates.design()) if in_target else None
+
+
 @dataclass(frozen=True)
 class Scorer:
     """Weights and nuisance models, fitted once to score any number of policies.
@@ -47,18 +55,15 @@ class Scorer:
         study.check_arms()
         weights = weighting if isinstance(weighting, Weights) else Weights.fit(weighting, study)
         propensity = nuisance.fit_propensity(study, weights.values)
-        outcome = nuisance.fit_outcome(study, weights.values)
-        predicted = None
-        if on_target(study, form):
-            predicted = outcome.predict(study.target_rows().covariates.design())
+        outcome, predicted = _fit_outcome(nuisance, study, weights, on_target(study, form))
         return cls(study, weights, nuisance, propensity, outcome, predicted)
 
     def measuring(self, outcome: Outcome) -> Scorer:
         """Return a scorer of another outcome of the same rows, with the same weights."""
         study = self.study.measuring(outcome)
-        fit, predicted = self.nuisance.fit_outcome(study, self.weights.values), None
-        if self.predicted is not None:
-            predicted = fit.predict(study.target_rows().covariates.design())
+        fit, predicted = _fit_outcome(
+            self.nuisance, study, self.weights, self.predicted is not None
+        )
         return replace(self, study=study, outcome=fit, predicted=predicted, held_out=False)
 
     @cached_property

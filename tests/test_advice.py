@@ -26,6 +26,7 @@ from transfer_itr.results_file import results_bytes
 EVERY = [Mix(*values) for values in product(*(LEVELS_OF[name] for name in Mix._fields))]
 POSSIBLE = [mix for mix in EVERY if mix.is_possible]
 at_length = settings(max_examples=int(os.environ.get("MIXES", 5)), phases=[Phase.generate])
+JUDGED = ("competing", "net")  # Outcomes that a saved rule names.
 seeds = st.integers(0, 2**30)
 
 
@@ -96,13 +97,15 @@ def test_the_advice_is_allowed_and_agrees_with_itself(tmp_path_factory, seed):
         rule.save(path := tmp_path_factory.mktemp("rule") / "rule.json")
         loaded = itr.load_rule(path)
         np.testing.assert_array_equal(arms_of(loaded, X), decisions)
-        assert loaded.verdict.partition("; judged by ")[0] == verdict.headline
+        judged = f"; judged by {found.study.measured.words}" * (mix.outcome in JUDGED)
+        assert loaded.verdict == verdict.headline + judged
 
     check_value(found, shares)
 
 
 def check_headline(verdict, decisions, X, shares, mix):
-    if everyone := re.fullmatch(r"Give everyone (\w+)( \(warning.*)?", verdict.headline):
+    assert "(warning" not in verdict.headline or mix.outcome == "competing"
+    if everyone := re.fullmatch(r"Give everyone (\w+)", verdict.headline.split(" (warning")[0]):
         assert set(decisions) == {everyone[1]}
     elif allowed := re.match(r"Give (\w+) to everyone who may have it", verdict.headline):
         np.testing.assert_array_equal(decisions == allowed[1], X["frail"] == 0)
@@ -228,6 +231,6 @@ def test_every_two_features_meet_in_the_calibration_study():
     def meetings(mixes):
         return {pair for mix in mixes for pair in combinations(enumerate(mix), 2)}
 
-    assert meetings(DESIGNS) >= meetings(POSSIBLE)
+    assert meetings(mix for mix in DESIGNS if mix in set(POSSIBLE)) == meetings(POSSIBLE)
     for name, levels in FURTHER_LEVELS.items():
         assert {getattr(mix, name) for mix in DESIGNS} >= set(levels)

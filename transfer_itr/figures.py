@@ -14,7 +14,7 @@ import pandas as pd
 from balancing.weighting import BaseWeighting
 from evaluation import plots
 from evaluation.coverage import plot_coverage
-from evaluation.plots import BLUE, GREY, ORANGE, RED, panels, plain
+from evaluation.plots import BLUE, GREY, arm_colour, panels, plain
 from itr_core.checks import Array
 from itr_core.data.people import People
 from itr_core.data.study import Study
@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_COLOURS = (GREY, BLUE, ORANGE, RED, "#1b7f5c")
 _DASHES = ("--", "-", "-.", ":")
 
 
@@ -128,7 +127,7 @@ def _curves(study: Study, outcome: Survival, weights: Array, of_cause: bool = Fa
         shown = (ends <= horizon) & (np.diff(risk, prepend=0) > 0)
         curve = 100 * (np.r_[0, risk[shown]] if of_cause else np.r_[1, 1 - risk[shown]])
         style: dict[str, Any] = {
-            "color": _COLOURS[arm % 5],
+            "color": arm_colour(arm),
             "linestyle": _DASHES[arm % 4],
             "label": plain(name, 24),
         }
@@ -183,8 +182,8 @@ def _tree(analysis: Analysis, people: People) -> Figure:
                 y,
                 f"{names[node]} ({share:.0%})",
                 facecolor=0.75
-                + np.array(to_rgb(_COLOURS[node % 5])) / 4,  # Opaque, to hide the line.
-                edgecolor=_COLOURS[node % 5],
+                + np.array(to_rgb(arm_colour(node))) / 4,  # Opaque, to hide the line.
+                edgecolor=arm_colour(node),
             )
             return y, x
         ends = [draw(side, x + 1) for side in (node.yes, node.no)]

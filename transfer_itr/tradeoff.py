@@ -13,13 +13,14 @@ import pandas as pd
 
 from evaluation.components import Components
 from evaluation.decision import Decision, decide
-from evaluation.plots import BLUE, GREY, ORANGE, RED, panels, plain
-from evaluation.refits import refit
+from evaluation.plots import arm_colour, panels, plain
+from evaluation.refits import refit, relay_warnings
 from evaluation.scoring import Scorer
 from evaluation.verdict import in_brief
 from itr_core.data.outcome import Outcome
 from itr_core.display import decimal, joined
-from itr_core.parallel import attempt
+from itr_core.errors import messages, recording
+from itr_core.parallel import Attempt, attempt
 from learners.allowed import Fitted
 from transfer_itr.evidence import Request, gather
 
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SPLITS = 2  # Of cross-fitting at each other weight; more would multiply the time of a fit.
-_COLOURS = (GREY, BLUE, ORANGE, RED, "#1b7f5c")
 _SHORT = {"one arm": "one policy", "no difference": "none shown"}
 
 
@@ -46,14 +46,27 @@ class Tradeoff:
     components: Components
 
     @cached_property
+    def _runs(self) -> dict[float, Attempt[dict[str, Any]]]:
+        measured, own = self.scorer.study.measured, Attempt(self.own, None, [])
+        return {
+            weight: own if outcome is measured else attempt(self._row, outcome)
+            for weight, outcome in measured.variants.items()
+        }
+
+    @cached_property
     def table(self) -> pd.DataFrame:
         """A row per weight: the ``verdict``, the ``advice``, and the share that gets each arm."""
-        measured, rows = self.scorer.study.measured, {}
-        for weight, outcome in measured.variants.items():
-            found = None if outcome is measured else attempt(self._row, outcome)
-            failed = found and {"verdict": "failed", "advice": f"unknown ({found.error})"}
-            rows[weight] = self.own if found is None else found.value or failed
+        rows = {
+            weight: run.value or {"verdict": "failed", "advice": f"unknown ({run.error})"}
+            for weight, run in self._runs.items()
+        }
         return pd.DataFrame.from_dict(rows, "index").rename_axis("weight")
+
+    def _doubts(self) -> list[str]:
+        """Return the warnings that cast doubt on the numbers at the other weights."""
+        with recording(mute=True) as heard:
+            relay_warnings([run.warnings for run in self._runs.values()], "weights")
+        return messages(heard)
 
     def _row(self, outcome: Outcome) -> dict[str, Any]:
         scorer = self.scorer.measuring(outcome)
@@ -78,7 +91,8 @@ class Tradeoff:
         names = self.scorer.study.arm_names
         turns = "".join(f", and {names[arm]} from {decimal(at, 2)}" for at, arm in later)
         where = f"at low weights{turns}" if later else "at any weight"
-        return f"{said} By the estimates alone, the best arm on average is {names[first]} {where}."
+        best = f"By the estimates alone, the best arm on average is {names[first]} {where}."
+        return " ".join([said, best, *self._doubts()])
 
     def _best_arms(self) -> Iterator[tuple[float, int]]:
         """Yield each weight, from 0 up, at which an arm takes the lead on average."""
@@ -99,7 +113,7 @@ class Tradeoff:
         places, below = np.arange(len(table)), np.zeros(len(table))
         for arm in reversed(range(len(study.arms))):
             share = 100 * table[_share(study.arms[arm])].fillna(0).to_numpy()
-            label, colour = plain(study.arm_names[arm], 20), _COLOURS[arm % 5] + "55" * (not arm)
+            label, colour = plain(study.arm_names[arm], 20), arm_colour(arm) + "55" * (not arm)
             axes.bar(places, share, 0.7, bottom=below, color=colour, label=label)
             below += share
         for place, (kind, treated) in enumerate(table[["verdict", "treated"]].to_numpy()):

@@ -11,10 +11,9 @@ from scipy.sparse import csc_array
 from itr_core.checks import Array
 from itr_core.data.covariates import Encoding
 from itr_core.linalg import cluster_moves, weighted_gram
-from learners.scores.ridge import FREE, Slopes, arm_codes, fit_ridge
+from learners.scores.ridge import FREE, Slopes, arm_codes, fit_ridge, left_out
 
 _PRODUCTS, _STRATA = 10**6, 10**6 + 1  # Their groups of features, apart from any covariate's.
-_LEAST_FREEDOM = 0.05  # A row that fits itself would otherwise move its score without bound.
 
 
 class Rows(NamedTuple):
@@ -111,7 +110,7 @@ class Baseline:
         error = self.weight * self.residual
         if cluster is None:
             leverage = root**2 * np.einsum("ij,ij->i", solved, features)
-            moves = solved * (error / np.maximum(1 - leverage, _LEAST_FREEDOM))[:, None]
+            moves = solved * left_out(error, leverage)[:, None]
         else:
             moves = cluster_moves(features * root[:, None], solved, root, error, cluster)
         part = self.covariate_part

@@ -13,7 +13,7 @@ from itr_core.data.columns import MISSING_LEVEL, Column
 from itr_core.data.covariates import Encoding
 from itr_core.errors import InputWarning, MalformedConstraintError, suggestion, warn
 from itr_core.solving.constraints import Labelled, build_constraints
-from learners.ramp.loopholes import intercepts_with_gaps, loopholes, two_levels
+from learners.ramp.loopholes import coefficient_table, intercepts_with_gaps, loopholes, two_levels
 
 
 class Coefficients(Mapping[Any, Any]):
@@ -117,11 +117,8 @@ def warn_of_gaps(
     """
     if not (filled := [column for column in encoding.columns if counts.get(column.name)]):
         return
-    import cvxpy as cp
-
-    table = cp.Variable((len(encoding.features) + 1, len(arms) - 1))
-    own = table[:, 0] if len(arms) == 2 else table
-    _as_written(functions, encoding, coef := Coefficients(encoding, arms, own[0], own[1:]))
+    _, *parts = coefficient_table(len(encoding.features), len(arms))
+    _as_written(functions, encoding, coef := Coefficients(encoding, arms, *parts))
     if "intercept" in coef.asked:
         readings = (f"{c.name!r} as {_stand_in(c)} in {counts[c.name]} row(s)" for c in filled)
         warn(

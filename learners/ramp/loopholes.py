@@ -92,6 +92,15 @@ def intercepts_with_gaps(marks: Array, intercept: Any, slopes: Any) -> Iterator[
         yield intercept + len(rows) * points
 
 
+def coefficient_table(n_features: int, n_arms: int) -> tuple[Any, Any, Any]:
+    """Return a variable for all of a rule's coefficients, and its intercept and slopes."""
+    import cvxpy as cp
+
+    table = cp.Variable((n_features + 1, n_arms - 1))
+    own = table[:, 0] if n_arms == 2 else table
+    return table, own[0], own[1:]
+
+
 class _Probe:
     """Tells which constraints, entry by entry, change with a cell of the table of coefficients.
 
@@ -99,11 +108,8 @@ class _Probe:
     """
 
     def __init__(self, build: Build, n_features: int, n_arms: int):
-        import cvxpy as cp
-
-        table = self._table = cp.Variable((n_features + 1, n_arms - 1))
-        own = table[:, 0] if n_arms == 2 else table
-        self._constraints = [each for _, each in build(own[0], own[1:])]
+        table, *parts = coefficient_table(n_features, n_arms)
+        self._table, self._constraints = table, [each for _, each in build(*parts)]
         self._start = np.sqrt(2.0 + np.arange(table.size)).reshape(table.shape)  # None cancel.
         self._before = self._values(self._start)
         self.owner = np.repeat(np.arange(len(self._before)), [len(each) for each in self._before])

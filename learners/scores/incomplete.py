@@ -17,7 +17,7 @@ from itr_core.display import joined
 from itr_core.errors import EffectiveSizeWarning, InputWarning, warn
 from itr_core.frames import as_pandas
 from itr_core.linalg import column_scales
-from learners.scores.ridge import FREE, arm_codes, fit_ridge
+from learners.scores.ridge import FREE, arm_codes, fit_ridge, left_out
 
 _FEWEST = 5  # Observed outcomes in an arm; with fewer, no split could model the others.
 # Chances of being observed that are warned of: if a twentieth of an arm is below the first, or
@@ -27,7 +27,6 @@ _SMALL, _TINY = 0.2, 0.05
 _COVARIATES, _COVARIATES_BY_ARM, _VISITS, _VISITS_BY_ARM, _SKIPPED, _LONG_TAILED = range(6)
 _KURTOSIS = 6.0  # Above it a tail is long; the normal has 3, and the exponential 9.
 _COMMON = 0.2  # The spread of a level that 4% have. Rarer ones, and strata, act alike in all arms.
-_LEAST_FREEDOM = 0.05  # A row that fits itself would otherwise have a residual without bound.
 
 
 class Incomplete(Outcome):
@@ -276,6 +275,5 @@ def _augmented(
     solved = own @ model.covariance / model.noise
     weight = weight + solved @ (slope @ features - (weight * slope[stayed]) @ own)
     leverage = slope[stayed] * np.einsum("ij,ij->i", solved, own)
-    left_out = (y - numbers[stayed]) / np.maximum(1 - leverage, _LEAST_FREEDOM)
-    numbers[stayed] = y + (weight - 1) * left_out
+    numbers[stayed] = y + (weight - 1) * left_out(y - numbers[stayed], leverage)
     return center + unit * numbers

@@ -91,6 +91,11 @@ def _inverse_factor(gram: Array, scale: Array) -> Array:
     return dtrtri(cholesky(inner.T, lower=True, overwrite_a=True), lower=1, overwrite_c=1)[0]
 
 
+def left_out(residual: Array, leverage: Array) -> Array:
+    """Return each row's residual from a fit without it, bounded for a row that fits itself."""
+    return residual / np.maximum(1 - leverage, 0.05)
+
+
 def counted(weight: Array) -> Array:
     """Scale sampling weights to sum to their effective size, as counts of observations would."""
     return weight * (weight.sum() / (weight @ weight))

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -75,6 +76,12 @@ def test_other_weights_give_what_a_new_analysis_would(found, tmp_path):
     assert (tmp_path / "figures/tradeoff.svg").exists() and (
         tmp_path / "tables/tradeoff.csv"
     ).exists()
+
+
+def test_a_fit_at_another_weight_passes_its_doubts_on(found):
+    hurried = itr.AdaptiveLearner(classifier=itr.RampClassifier(solver="fast", max_iter=1))
+    text = replace(found.tradeoff, learner=hurried).text
+    assert " of 6 weights: " in text and " of 6 weights: " not in found.tradeoff.text
 
 
 def test_a_saved_rule_is_tested_in_its_own_direction_and_misses_its_harm(found, tmp_path):
