@@ -22,6 +22,7 @@ from itr_core.errors import recording
 from itr_core.parallel import single_threaded
 from learners.effects.average import EffectAverage
 from learners.effects.personal import EffectModel
+from learners.effects.prognosis import Observed
 from learners.scores.nuisance import even_allocation
 
 _FOLDS = 5
@@ -49,13 +50,14 @@ class Benefit:
         people = self.scorer.averaged_over if study.target is None else study.persons()[0]
         weight = even_allocation(study, self.scorer.propensity)[rows]
         with single_threaded(), recording(mute=True):
-            return EffectAverage(study.rows(rows), weight, people, to_publish)
+            return EffectAverage(Observed.of(study.rows(rows), weight), people, to_publish)
 
     @cached_property
     def _whole(self) -> tuple[EffectModel, Array]:
         """The model from all the rows, and each row's risk score from a fit without it."""
         average = self._fit(np.arange(len(self._study)), to_publish=True)
-        return EffectModel.of(average, self._study), average.trial_risk
+        distinct = np.unique(self._study.row_numbers, return_inverse=True)[1]
+        return EffectModel.of(average, self._study), average.risk[distinct]
 
     @property
     def model(self) -> EffectModel:
@@ -77,13 +79,13 @@ class Benefit:
         model, trial = self._whole
         people, target = self.scorer.averaged_over, trial
         if self.scorer.predicted is not None:
-            target = model.surface.features.risk_score(people.covariates.design())
+            target = model.surface.features.risk_score(people.covariates.predictors())
         return by_risk(-trial, -target, people.weight, self.protocol)  # A low score is a high risk.
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
         """The held-out effect in each quarter of the predicted effect."""
-        study, design = self._study, self._study.trial.design()
+        study, design = self._study, self._study.trial.predictors()
         folds = Folds.of_blocks(study, 2 if len(study) > _LARGE else _FOLDS, self.random_state)
 
         def effects(outcomes: Array) -> Array:

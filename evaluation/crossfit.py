@@ -186,13 +186,13 @@ def cross_fit_rules(
     """Do the same for several rules that are learned together; ``given`` are the whole trial's."""
     study = scorer.study
     fits = each_fold(partial(_fit_fold, learn, scorer, form, folds.seed), folds.held_out, n_jobs)
-    design, predictions = study.trial.design(), np.empty((len(study), len(study.arms)))
+    design, predictions = study.trial.predictors(), np.empty((len(study), len(study.arms)))
     for fit, rows in zip(fits, folds.held_out, strict=True):
         predictions[rows] = fit.model.predict(design[rows])
     scorer = replace(scorer, outcome=OutcomeFit(scorer.outcome.models, predictions), held_out=True)
     if scorer.predicted is not None:
         target = study.target_rows().covariates
-        predicted = np.array([fit.model.predict(target.design()) for fit in fits])
+        predicted = np.array([fit.model.predict(target.predictors()) for fit in fits])
         scorer = replace(scorer, predicted=predicted.mean(axis=0))
     if learn is None:
         return scorer, list(given)
@@ -228,5 +228,5 @@ def _fit_fold(learn: Learn | None, scorer: Scorer, form: str, seed: int, held_ou
     policies = [
         Policy.of(rule, study, form) for rule in (learn(study.rows(~held_out)) if learn else ())
     ]
-    model, design = scorer.nuisance.outcome_model, study.trial.design()
+    model, design = scorer.nuisance.outcome_model, study.trial.predictors()
     return _Fold(fit_arms(model, study, design, scorer.weights.values, seed, ~held_out), policies)

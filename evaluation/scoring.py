@@ -27,7 +27,7 @@ def _fit_outcome(
 ) -> tuple[OutcomeFit, Array | None]:
     """Return the outcome model and, if asked, its predictions for the target's rows."""
     fit = nuisance.fit_outcome(study, weights.values)
-    return fit, fit.predict(study.target_rows().covariates.design()) if in_target else None
+    return fit, fit.predict(study.target_rows().covariates.predictors()) if in_target else None
 
 
 @dataclass(frozen=True)
@@ -232,7 +232,7 @@ class Scorer:
 
     @cached_property
     def _responder(self) -> Responder:
-        designs = [self.averaged_over.covariates.design(), self.study.trial.design()]
+        designs = [self.averaged_over.covariates.predictors(), self.study.trial.predictors()]
         return self.outcome.models[0].responder(self.study, self.weights.values, designs)
 
     def _through_outcome_model(self, policy: Policy, weight: Array, direct: Array) -> Response:

@@ -65,7 +65,8 @@ def check_transfer(study: Study, *, weighting: Weighting | None = None) -> Trans
     """Compare the target's own mean outcome with what the trial predicts for it untreated.
 
     This is LaLonde's test. If it fails, the samples differ in something that the covariates
-    miss. If it passes, the effect of treatment may still differ between them.
+    miss. If it passes, the effect of treatment may still differ between them. The prediction uses
+    no external score, which may have been fitted on these very outcomes.
 
     Parameters
     ----------
@@ -81,21 +82,27 @@ def check_transfer(study: Study, *, weighting: Weighting | None = None) -> Trans
     """
     if not isinstance(study, Study) or study.target_outcome is None:
         raise OptionError("check_transfer needs a Study with target_outcome=.")
-    part = study.with_target(np.flatnonzero(~np.isnan(study.target_outcome)))
+    part = study.without_external().with_target(np.flatnonzero(~np.isnan(study.target_outcome)))
     scorer = Scorer.fit(part, weighting, Nuisance("constant", "ridge"), "augmented")
-    return _compared(scorer, study.n_target)
+    return _compared(scorer, study)
 
 
 def check_with(scorer: Scorer) -> TransferCheck:
-    """Do the same with an analysis's own scorer, so that it shows one prediction throughout."""
+    """Do the same with an analysis's own scorer, so that it shows one prediction throughout.
+
+    A scorer with external scores cannot serve, and is fitted again without them.
+    """
     study = scorer.study
     if np.isnan(cast(Array, study.target_outcome)).any():
         return check_transfer(study, weighting=scorer.weights.estimator)
-    return _compared(scorer, study.n_target)
+    if study.external is not None:
+        scorer = Scorer.fit(study.without_external(), scorer.weights, scorer.nuisance, "augmented")
+    return _compared(scorer, study)
 
 
-def _compared(scorer: Scorer, n_target: int) -> TransferCheck:
-    study = scorer.study
+def _compared(scorer: Scorer, whole: Study) -> TransferCheck:
+    study, n_target = scorer.study, whole.n_target
+    alone = ", without the external data," * (whole.external is not None)
     seen, control = cast(Array, study.target_outcome), scorer.arms[0].before_cost()
     recorded = target_mean(scorer.sampling, seen)
     observed, predicted, difference = recorded.value, control.value, recorded - control
@@ -112,7 +119,7 @@ def _compared(scorer: Scorer, n_target: int) -> TransferCheck:
         else f", among the {len(seen):,} of {n_target:,} rows that have it"
     )
     text = (
-        f"The trial predicts {scale.value(predicted)} for {study.measured.words} under "
+        f"The trial{alone} predicts {scale.value(predicted)} for {study.measured.words} under "
         f"{study.arm_names[0]}, and the target's own records show {scale.value(observed)}{who}: a "
         f"difference of {scale.sentence(gap.value, gap.low, gap.high, gain=True)}. "
     ) + (

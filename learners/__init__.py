@@ -5,6 +5,7 @@ from learners.augmented import AugmentedTransferLearner
 from learners.baselines.imai import ImaiLearner
 from learners.baselines.robust import RobustLearner
 from learners.effects.personal import load_effects
+from learners.external.data import ExternalData
 from learners.ramp.classifier import RampClassifier
 from learners.ramp.losses import SmoothedRamp
 from learners.rules.base import Rule
@@ -20,6 +21,7 @@ from learners.tree.finder import PolicyTree
 __all__ = [
     "AdaptiveLearner",
     "AugmentedTransferLearner",
+    "ExternalData",
     "Finder",
     "ImaiLearner",
     "Incomplete",

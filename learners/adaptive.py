@@ -22,6 +22,7 @@ from itr_core.parallel import single_threaded
 from learners.allowed import Allowed
 from learners.augmented import SHARPEN, augmented_rewards, sharpened
 from learners.effects.average import EffectAverage
+from learners.effects.prognosis import Observed
 from learners.effects.smooth import FEWEST_ROWS, fit_smooth_effect
 from learners.finding import AnyFinder, takes_steps
 from learners.ramp.classifier import RampClassifier
@@ -162,8 +163,8 @@ class AdaptiveLearner(WeightedRuleLearner):
         propensity, rng = nuisance.fit_propensity(study, study.base), generator(self.random_state)
         weight = even_allocation(study, propensity)
         with single_threaded():  # The matrices are too small for threads to pay.
-            model = EffectAverage(study, weight, people)
-            shares, design = model.probability, people.covariates.design()
+            model = EffectAverage(Observed.of(study, weight), people)
+            shares, design = model.probability, people.covariates.predictors()
             refined: Array | float = 0.0
             if shares["smooth"] >= _WORTH_REFINING and np.bincount(study.arm).min() >= FEWEST_ROWS:
                 refined = _refinement(model, study, propensity, people, rng)
@@ -207,14 +208,15 @@ def _refinement(
     """Return what refitting the smooth family, in the augmented learner's model, adds to it.
 
     Many levels would crowd that model's kernels and multiply its cost, so they keep their effects,
-    and it is fitted to what they leave.
+    as external scores do, and it is fitted to what they leave.
     """
     if not model.plain.columns:
         return 0.0
-    smooth, design = {"smooth": 1.0}, people.covariates.design()
+    smooth, design = {"smooth": 1.0}, people.covariates.predictors()
     rough, known = model.predict(design, smooth), np.zeros(len(study))
-    if model.plain != study.trial.encoding:
-        rough -= model.through_levels(design, smooth)
-        known = model.through_levels(study.trial.design(), smooth)[np.arange(len(study)), study.arm]
+    if model.plain != study.trial.with_scores().encoding:
+        rough -= model.apart_from_plain(design, smooth)
+        known = model.apart_from_plain(study.trial.predictors(), smooth)
+        known = known[np.arange(len(study)), study.arm]
     others = people._replace(covariates=people.covariates.select(model.plain))
     return fit_smooth_effect(study, propensity, others, rng, known).effect - rough

@@ -142,7 +142,7 @@ class AugmentedTransferLearner(WeightedRuleLearner):
             effect, residual = fit_smooth_effect(study, propensity, target, rng)
         else:
             fit = nuisance.fit_outcome(study, study.base, cross_fit=True)
-            effect = fit.predict(target.covariates.design())
+            effect = fit.predict(target.covariates.predictors())
             residual = study.outcome - fit.fitted[np.arange(len(study)), study.arm]
         return effect, residual[:, None] * inverse_propensity(study.arm, propensity)
 

@@ -10,7 +10,7 @@ from replicates import Part, Rows, run
 
 import transfer_itr as itr
 
-# Every two of `LEVELS_OF` that can be combined meet in one of the first twelve. The last three add
+# Every two of `LEVELS_OF` that can be combined meet in one of the first twelve. The others add
 # the `FURTHER_LEVELS`.
 DESIGNS = [
     Mix.of(words)
@@ -32,6 +32,7 @@ DESIGNS = [
         "2 incomplete sites rows ramp target_weight missing cost adjust_for",
         "2 competing strata summary ramp trial_weight adjust_for",
         "3 net simple own tree clusters rule_covariates",
+        "2 yes/no strata rows ramp missing cost external",
     )
 ]
 

@@ -47,6 +47,7 @@ class Mix(NamedTuple):
     constraint: bool = False
     rule_covariates: bool = False
     adjust_for: bool = False
+    external: bool = False
 
     @classmethod
     def of(cls, words: str) -> "Mix":
@@ -94,12 +95,15 @@ LEVELS_OF: dict[str, list[Any]] = {name: [False, True] for name in Mix._fields} 
     "target": ["rows", "own", "summary"],
     "finder": ["ramp", "tree", "classifier"],
     "adjust_for": [False],
+    "external": [False],
 }
-# These change only each row's number or stratum. Each meets some of the others in the calibration.
+# These change only each row's number, stratum or scores. Each meets some of the others in the
+# calibration.
 FURTHER_LEVELS: dict[str, list[Any]] = {
     "outcome": ["incomplete", "competing", "net"],
     "allocation": ["sites"],
     "adjust_for": [True],
+    "external": [True],
 }
 
 
@@ -219,6 +223,14 @@ def _outcome(mix: Mix, rng: np.random.Generator, mean: Array, age: Array, arm: A
     return itr.Survival(np.minimum(time, lost), seen & ~other, HORIZON, competing=seen & other)
 
 
+def _registry(mix: Mix, effect: str, rng: np.random.Generator) -> itr.ExternalData:
+    """Draw a registry of plain outcomes, with gaps, whose confounding varies by person."""
+    X, arm = people(rng, 2000, 62, missing=True), rng.integers(mix.arms, size=2000)
+    bias = 0.4 * (arm > 0) * ((X["age"] > 65) - X["frail"])
+    mean = means(mix, effect, X)[np.arange(len(X)), arm] / UNITS[mix.outcome] + bias
+    return itr.ExternalData(X.drop(columns="region"), rng.normal(mean), np.array(ARMS)[arm])
+
+
 def arguments(mix: Mix, effect: str, seed: int, per_arm: int = 240) -> dict[str, Any]:
     """Draw a trial and its target, as the arguments of `Study`."""
     rng, size = np.random.default_rng([seed, mix.arms]), per_arm * mix.arms
@@ -242,6 +254,8 @@ def arguments(mix: Mix, effect: str, seed: int, per_arm: int = 240) -> dict[str,
             facts["target_weight"] = ((1.0 + older) * (rng.random(len(target)) > 0.1))[kept]
     if mix.target == "summary":
         facts["X_target"] = itr.TargetSummary.from_chunks(population(False))
+    if mix.external:
+        facts["external"] = _registry(mix, effect, rng)
     return facts | {
         "X": X,
         "treatment": np.array(ARMS)[arm],

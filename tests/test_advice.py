@@ -169,6 +169,10 @@ def test_names_orders_units_and_the_outcomes_sign_change_no_decision(seed):
 
     other = data | {"X": restated(data["X"]), "control": "z"}
     other["treatment"] = pd.Series(data["treatment"]).map(arms)
+    if mix.external:
+        given = data["external"]
+        X = restated(given.X.assign(region="east")).drop(columns="region")
+        other["external"] = itr.ExternalData(X, given.outcome, pd.Series(given.treatment).map(arms))
     if mix.target == "rows":
         other["X_target"] = restated(data["X_target"])
     if mix.target == "summary":

@@ -76,6 +76,7 @@ FACTS = [
     "covered",
     "lower",
     "adjust_for",
+    "external",
 ]
 
 
@@ -102,6 +103,7 @@ def draw(facts, outcome, target):
         "propensity": 1 / (arm.max() + 1),
         "missing": "fill",
         "adjust_for": np.c_[np.sin(np.arange(N))],
+        "external": itr.ExternalData(people, rng.normal((arm == 1) * people["age"] / 2), arm),
     }
     summary = itr.TargetSummary.from_chunks(people)
     if "missing" in facts:

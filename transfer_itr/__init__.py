@@ -30,9 +30,9 @@ _EXPORTS = {
         LikelihoodWeights MaxWeight MinEffectiveSize OptionError OverlapWarning RankWarning
         ResamplingWarning SamplingModelError SolverFailedError SolverWarning TargetSummary
         TransferWarning UniformWeights Weighting""",
-    "learners": """AdaptiveLearner AugmentedTransferLearner Finder ImaiLearner Incomplete LinearRule
-        NetBenefit PolicyTree RampClassifier RobustLearner Rule SmoothedRamp Survival
-        TransferLearner load_effects load_rule""",
+    "learners": """AdaptiveLearner AugmentedTransferLearner ExternalData Finder ImaiLearner
+        Incomplete LinearRule NetBenefit PolicyTree RampClassifier RobustLearner Rule SmoothedRamp
+        Survival TransferLearner load_effects load_rule""",
     "evaluation": """Scenario SelectedLearner bootstrap_rule budget_curve check_transfer
         plot_coverage cross_fit_value estimate_value
         load_nsw_cps matched_evaluation plot_balance plot_overlap plot_selection plot_stability

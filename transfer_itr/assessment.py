@@ -18,6 +18,7 @@ from evaluation.components import Components, components_of
 from evaluation.decision import Decision, Evidence, decide, leading
 from evaluation.dropout import Dropout, dropout_of
 from evaluation.estimate import Estimate
+from evaluation.external import Contribution, contribution_of
 from evaluation.grouping import by_covariate
 from evaluation.intervals import LEVEL
 from evaluation.observed import average_effects, trial_result
@@ -64,6 +65,7 @@ class Finding(NamedTuple):
     parts: Components | None = None
     dropout: Dropout | None = None
     tradeoff: Tradeoff | None = None
+    external: Contribution | None = None
 
 
 def assess(fitted: Any, study: Study, request: Request) -> Finding:
@@ -95,6 +97,7 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
             check = optional("check of the transfer", lambda: check_with(scorer))
         parts = components_of(scorer, decision.chosen.scored_as, estimate)
         dropout = _dropout(scorer, evidence)
+        external = contribution_of(whole, scorer, scale)
     spending = tradeoff = None
     if parts and study.measured.variants:
         own = row_of(decision)
@@ -128,6 +131,7 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         parts,
         dropout,
         tradeoff,
+        external,
     )
 
 

@@ -21,7 +21,7 @@ _SHARED = {
     "components": ("arm",),
 }
 OF_BENEFIT = ("subgroups", "interactions", "ranking")
-_WITH_TEXT = ("dropout", "tradeoff")  # Each has a table among its attributes.
+_WITH_TEXT = ("dropout", "tradeoff", "external")  # Each has a table among its attributes.
 TABLES = (*_SHARED, *OF_BENEFIT, *_WITH_TEXT)
 
 

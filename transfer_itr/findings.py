@@ -12,6 +12,7 @@ import pandas as pd
 from balancing.weighting import BaseWeighting
 from evaluation.components import Components
 from evaluation.dropout import Dropout
+from evaluation.external import Contribution
 from evaluation.ratios import NEEDED
 from evaluation.scoring import Scorer
 from evaluation.value import ValueEstimate
@@ -65,6 +66,7 @@ class Findings(Summarized):
     notes: dict[str, str] = field(default_factory=dict)
     parts: Components | None = None
     dropout: Dropout | None = None
+    external: Contribution | None = None
 
     @property
     def components(self) -> pd.DataFrame | None:
@@ -186,8 +188,9 @@ class SharedWords:
         return tables
 
     def assumptions(self) -> dict[str, str]:
-        """Return how far the verdict rests on what is assumed or judged of the outcome."""
-        return {"Missing outcomes": self._found.dropout.text} if self._found.dropout else {}
+        """Return how far the verdict rests on missing outcomes, and on external data."""
+        parts = {"Missing outcomes": self._found.dropout, "External data": self._found.external}
+        return {name: part.text for name, part in parts.items() if part}
 
     def opening(self) -> dict[str, pd.DataFrame]:
         """Return the trial's own result, as titled tables."""

@@ -12,6 +12,7 @@ import pandas as pd
 from balancing.entropy import EntropyBalancing
 from balancing.sampling import EstimatingEquationWeights, LikelihoodWeights
 from balancing.weighting import UniformWeights
+from evaluation.external import methods_sentence
 from evaluation.grouping import RISK
 from itr_core.display import decimal, joined
 from learners.adaptive import AdaptiveLearner
@@ -35,6 +36,9 @@ _REFERENCES = {
     "chains based on censored observations. Scand J Stat 1978;5:141-150.",
     "dropout": "Bang H, Robins JM. Doubly robust estimation in missing data and causal inference "
     "models. Biometrics 2005;61:962-973.",
+    "prognostic": "Schuler A, Walsh D, Hall D, Walsh J, Fisher C. Increasing the efficiency of "
+    "randomized trial estimates via linear adjustment for a prognostic score. Int J Biostat "
+    "2022;18:329-356.",
     "trimming": "Stürmer T, Rothman KJ, Avorn J, Glynn RJ. Treatment effects in the presence of "
     "unmeasured confounding: dealing with observations in the tails of the propensity score "
     "distribution. Am J Epidemiol 2010;172:843-854.",
@@ -103,6 +107,8 @@ class _Writer:
                 f"We also adjusted for {joined(study.prognostic.encoding.sources)}, which played "
                 "no part in the rule or in the weights."
             )
+        if study.external is not None:
+            yield f"{methods_sentence(study)} {self._cite('prognostic')}."
         if study.design.pooled is not None:
             yield (
                 "Strata that lacked an arm were pooled into one, of "

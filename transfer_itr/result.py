@@ -72,6 +72,9 @@ class Analysis(Findings):
     dropout : Dropout or None
         For an `Incomplete` outcome, a ``table`` of who is ``missing`` in each arm, and how much
         ``worse`` they would have to be to change the verdict; and the same as ``text``.
+    external : Contribution or None
+        With external data, their ``narrowing`` of the intervals, and a ``table`` of their effects
+        beside the trial's; and the same as ``text``.
     shares : Series
         The share of the target that the rule gives each arm.
     treated_share : float

@@ -71,6 +71,8 @@ def _shared(found: Findings, words: SharedWords, name: str) -> dict[str, Any]:
         "arms": _rows(found.arms, "arm"),
         "components": _rows(found.components, "arm"),
         "dropout": found.dropout and _rows(found.dropout.table, "part", "arm"),
+        "external": found.external
+        and vars(found.external) | {"table": _rows(found.external.table, "arm")},
         "rule": {"steps": words.steps(), "shares": _rows(found.shares.to_frame("share"), "arm")},
         "value": value
         and {

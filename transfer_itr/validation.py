@@ -17,6 +17,7 @@ from evaluation.adjustment import check_adjustment
 from evaluation.components import components_of
 from evaluation.dropout import Dropout, dropout_of
 from evaluation.estimate import Estimate
+from evaluation.external import contribution_of
 from evaluation.grouping import by_covariate
 from evaluation.intervals import LEVEL
 from evaluation.observed import average_effects, trial_result
@@ -83,7 +84,7 @@ class Validation(Findings):
         Whether its rivals keep to the constraints that it was learned under.
     rule, arms, trial, effects, ratios, shares, scoring, flow, baseline, warnings, study
         As in `Analysis`.
-    components, dropout
+    components, dropout, external
         Likewise.
     """
 
@@ -209,6 +210,7 @@ def validate(
         stages=_stages(whole, study),
         parts=parts,
         dropout=dropout,
+        external=contribution_of(scorer, scorer, scale),
         seen_before=seen,
         constrained=_is_constrained(learner),
     )

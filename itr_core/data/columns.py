@@ -15,6 +15,7 @@ from itr_core.errors import listing
 
 MAX_LEVELS = 200
 MISSING_LEVEL = "(missing)"
+PROGNOSTIC, EFFECT = "prognostic", "effect"  # The kinds of external score.
 _MISSING = FILL_OR_DROP + " A Study with missing='fill' fills them in, and so does its rule."
 _NUMBER = (Real, Decimal, np.bool_)
 
@@ -72,6 +73,8 @@ class Column:
         For a column that is 1 where another is missing, that other's name.
     step : Step or None
         For a column that is 1 where another is above a cut, that other and the cut.
+    score : str or None
+        For a score that was learned from external rows, what kind it is.
     """
 
     name: str
@@ -82,6 +85,7 @@ class Column:
     fill: float | str | None = field(default=None, compare=False)
     flags: str | None = None
     step: Step | None = None
+    score: str | None = None
 
     @property
     def origin(self) -> str:

@@ -118,7 +118,7 @@ class Encoding:
                 return X.select(self)
             X = X.for_user()
         table: Any = X if X is None else in_memory(X, role)
-        raw, index = _split(table, role, {*self.names, *self.sources} if self.named else None)
+        raw, index = columns_of(table, role, {*self.names, *self.sources} if self.named else None)
         layout = layout or self.sources
         by_name = index is not None and (self.named or set(layout) <= set(raw))
         if not by_name:
@@ -151,6 +151,8 @@ class Sample:
 
     ``gaps`` marks the values that were filled in, for the columns that have any. ``size`` counts
     the rows where there is no column to count, as for a rule that gives everyone one arm.
+    ``scores`` holds any that were learned from external rows. Models of the outcome see them, and
+    neither a rule nor the weights do.
     """
 
     encoding: Encoding
@@ -158,6 +160,7 @@ class Sample:
     index: pd.Index | None = None
     gaps: dict[str, Array] = field(default_factory=dict)
     size: int = 0
+    scores: dict[Column, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values()))) if self.values else self.size
@@ -165,7 +168,7 @@ class Sample:
     def select(self, encoding: Encoding) -> Sample:
         """Keep the columns of another encoding, filled as that one says, and with its steps."""
         values = {column.name: self._values_of(column) for column in encoding.columns}
-        return Sample(encoding, values, self.index, self.gaps, len(self))
+        return Sample(encoding, values, self.index, self.gaps, len(self), self.scores)
 
     def _values_of(self, column: Column) -> Array:
         if column.step and column not in self.encoding.columns:
@@ -183,11 +186,12 @@ class Sample:
                 columns[j] = replace(column, fill=middle(self.values[column.name][~gaps]))
         return self.select(replace(self.encoding, columns=tuple(columns)))
 
-    def rows(self, rows: Array) -> Sample:
+    def rows(self, rows: Array | slice) -> Sample:
         """Keep some rows, by position or by mask."""
         index = None if self.index is None else self.index[rows]
         values, gaps = ({k: v[rows] for k, v in part.items()} for part in (self.values, self.gaps))
-        return Sample(self.encoding, values, index, gaps)
+        scores = {column: each[rows] for column, each in self.scores.items()}
+        return Sample(self.encoding, values, index, gaps, scores=scores)
 
     def patterns(self) -> Array:
         """Number the distinct rows in order of appearance, and return each row's number."""
@@ -213,6 +217,17 @@ class Sample:
             design[:, j] = feature
         return design
 
+    def with_scores(self) -> Sample:
+        """Return the same rows with any scores as further columns."""
+        if not self.scores:
+            return self
+        values = self.values | {column.name: each for column, each in self.scores.items()}
+        return Sample(self.encoding.adding(self.scores), values, self.index, self.gaps)
+
+    def predictors(self) -> Array:
+        """Return the design matrix of a model of the outcome."""
+        return self.with_scores().design()
+
     def frame(self) -> pd.DataFrame:
         """Return the covariates with float64 numbers, so that squares cannot overflow."""
         data: dict[str, Any] = dict(self.values)
@@ -235,7 +250,10 @@ class Sample:
             name: np.concatenate([s.gaps.get(name, np.zeros(len(s), bool)) for s in (self, other)])
             for name in {*self.gaps, *other.gaps}
         }
-        return Sample(self.encoding, values, None, gaps)
+        scores = {
+            c: np.r_[each, other.scores[c]] for c, each in self.scores.items() if other.scores
+        }
+        return Sample(self.encoding, values, None, gaps, scores=scores)
 
 
 def read_covariates(
@@ -244,7 +262,7 @@ def read_covariates(
     """Learn a table's encoding and encode it."""
     if isinstance(X, Sample):
         return X
-    raw, index = _split(X, role, None)
+    raw, index = columns_of(X, role, None)
     levels = X.attrs.get(_LEVELS, {}) if isinstance(X, pd.DataFrame) else {}
     known = {name: Column(name, tuple(each)) for name, each in levels.items()}
     columns: list[Column] = []
@@ -316,7 +334,9 @@ def in_memory(X: Any, role: str) -> pd.DataFrame | Array:
     return np.asarray(X, dtype=object) if array.dtype.kind in "US" else array
 
 
-def _split(X: Table, role: str, wanted: set[str] | None) -> tuple[dict[str, Any], pd.Index | None]:
+def columns_of(
+    X: Table, role: str, wanted: set[str] | None
+) -> tuple[dict[str, Any], pd.Index | None]:
     """Return a table's columns by name, and its index if it is a DataFrame."""
     if X is None:
         raise ValueError(f"Covariates are needed for {role}; got None.")

@@ -82,6 +82,11 @@ class Outcome:
         return f"the rate of {self.name}" if self.is_share else f"the mean {self.name}"
 
     @property
+    def estimand(self) -> tuple[object, ...]:
+        """What must be the same for another outcome's mean to be comparable."""
+        return (self.is_share,)
+
+    @property
     def methods(self) -> list[tuple[str, tuple[str, ...]]]:
         """Sentences on how the numbers are made, each with the keys of its references."""
         return []

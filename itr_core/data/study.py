@@ -16,6 +16,7 @@ from itr_core.data.arms import arm_names, read_arms, same_label
 from itr_core.data.covariates import Sample, Table, in_memory
 from itr_core.data.design import Design
 from itr_core.data.doubts import warn_of_filling, warn_of_repeats
+from itr_core.data.external import External, Learned, Trial
 from itr_core.data.goal import Goal
 from itr_core.data.outcome import Outcome, read_outcome, read_target_outcome
 from itr_core.data.pair import keep_two_arms
@@ -25,7 +26,7 @@ from itr_core.data.region import Region
 from itr_core.data.samples import Samples, Target, refuse_beside_study
 from itr_core.data.target import TargetMoments
 from itr_core.display import joined
-from itr_core.errors import OptionError, listing, messages, recording
+from itr_core.errors import InputWarning, OptionError, listing, messages, recording, warn
 from itr_core.frames import as_pandas
 from itr_core.linalg import column_scales
 from itr_core.message import either, option
@@ -81,6 +82,9 @@ class Study(Samples):
     adjust_for : DataFrame or array of shape (n, k), optional
         Baseline covariates that only the trial has. They narrow the intervals and help to model
         censoring or dropout, but never enter the rule or the weights.
+    external : ExternalData, optional
+        Outcomes of people who were not randomized, such as the target's own. Scores learned from
+        them may narrow the intervals and sharpen the rule, as far as the trial bears them out.
 
     Attributes
     ----------
@@ -103,6 +107,7 @@ class Study(Samples):
 
     target_outcome: Array | None
     prognostic: Sample | None = None  # The covariates that only the trial has.
+    external: Learned | None = None
     seems_clustered = False  # The rows repeat as if in clusters, and none were declared.
 
     def __init__(
@@ -123,6 +128,7 @@ class Study(Samples):
         cluster: Any = None,
         missing: str = "error",
         adjust_for: Table | None = None,
+        external: External | None = None,
     ):
         # Copied, so that what was checked cannot change under the study.
         X, goal = _snapshot(X, "the trial"), Goal(treated, lower_is_better)
@@ -149,14 +155,12 @@ class Study(Samples):
             if adjust_for is not None:
                 self.prognostic = read_prognostic(adjust_for, self.trial, fill)
             self._read(treatment, outcome, goal, control, *design)
+            if external is not None:
+                self._learn_from(external)
             if X_target is None:
                 self._target_itself()
             if target_outcome is not None:
-                if not self._knows_control:
-                    raise OptionError(
-                        f"It is not clear which of the arms {listing(self.arms)} the target's "
-                        "people had. Name it as " + option("control") + "."
-                    )
+                self._need_control("the target's")
                 rows = None if self.own_target or self.target is None else self._X_target
                 seen = read_target_outcome(target_outcome, self.measured, rows)
                 self.target_outcome = seen if self._counted is None else seen[self._counted]
@@ -216,6 +220,38 @@ class Study(Samples):
         self._refuse_later_columns()
         self.measured.check(self.arm, self.arm_names, self._adjusters)
         return self
+
+    def _need_control(self, whose: str) -> None:
+        if not self._knows_control:
+            raise OptionError(
+                f"It is not clear which of the arms {listing(self.arms)} {whose} people had. Name "
+                "it as " + option("control") + "."
+            )
+
+    def _learn_from(self, external: External) -> None:
+        if not isinstance(external, External):
+            raise OptionError(
+                "external takes ExternalData(X, outcome, treatment); got "
+                f"{type(external).__name__}."
+            )
+        if external.treatment is None:
+            self._need_control("the external")
+        found = self.external = external.learn(
+            Trial(self.trial, self.arm, self.arms, self.measured)
+        )
+        self.trial, self.target = (
+            found.scored(self.trial),
+            self.target and found.scored(self.target),
+        )
+        if found.notes:
+            warn(" ".join(["Not all the external data are used.", *found.notes]), InputWarning)
+
+    def without_external(self) -> Study:
+        """Return the same trial and target, with no score from external rows."""
+        bare = copy.copy(self)
+        bare.external, bare.trial = None, replace(self.trial, scores={})
+        bare.target = self.target and replace(self.target, scores={})
+        return bare
 
     def _refuse_later_columns(self) -> None:
         later = [*(("outcome", each) for each in self.measured.columns()), ("treatment", self.arm)]
@@ -422,7 +458,7 @@ class Study(Samples):
         bare = copy.copy(self)
         Samples.__init__(bare, np.zeros((len(self), 1)), trial_weight=self.trial_weight)
         bare._target_itself()  # noqa: SLF001
-        bare._numbers = bare.target_outcome = bare.prognostic = None  # noqa: SLF001
+        bare._numbers = bare.target_outcome = bare.prognostic = bare.external = None  # noqa: SLF001
         return bare
 
     def measuring(self, outcome: Outcome) -> Study:

@@ -194,7 +194,7 @@ class RobustLearner(Learner):
         check_some_benefit(self.contrast_ * equal, study)
         if study.target is None:
             return study.goal.sign * self.contrast_, None
-        predicted = outcome.predict(study.target.design()) @ [-1, 1]
+        predicted = outcome.predict(study.target.predictors()) @ [-1, 1]
         return study.goal.sign * self.contrast_, study.goal.sign * predicted
 
     def _describe(self) -> tuple[dict[str, str], dict[str, pd.DataFrame]]:

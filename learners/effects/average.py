@@ -16,23 +16,24 @@ import numpy as np
 from scipy.special import softmax
 
 from itr_core.checks import Array
+from itr_core.data.columns import EFFECT, PROGNOSTIC
 from itr_core.data.people import People
-from itr_core.data.study import Study
 from itr_core.linalg import weighted_gram
 from learners.effects.baseline import Baseline, Rows
-from learners.effects.covariates import Covariates
 from learners.effects.evidence import Evidence, Fits, Posterior, pooled
-from learners.effects.features import BLOCK, Features, Surface
+from learners.effects.features import BLOCK, Surface
 from learners.effects.levels import Families, over_levels
-from learners.effects.products import find_products
+from learners.effects.prognosis import Observed, Prognosis
 from learners.effects.shapes import LINE, Search
-from learners.scores.ridge import counted, level_groups
 
 # The prior probability of each family. Many trials show no variation, and few a complicated one.
 PRIOR = {"constant": 0.3, "few": 0.4, "linear": 0.25, "smooth": 0.05}
 _SIZES = (0.6, 0.25, 0.15)  # Of "few": one term, two, or three.
 _SIZES_OF_ARMS = (0.15, 0.25, 0.3, 0.3)  # Several treatments may each have modifiers of their own.
 _RISK = 0.25  # The prior chance that a term is in the risk score, not in one covariate.
+# The prior weight of the external scores of each kind, beside the 1 that the others share. With it,
+# an effect that does not vary is about as probable, after the fit, as without external data.
+_PROPOSED = {PROGNOSTIC: 0.05, EFFECT: 1.0}
 _PRODUCT = 0.02  # And that it is a square or a product that the baseline holds.
 # How much the effect varies, in standard deviations of the noise: slightly, clearly, or vastly.
 _SPREADS = (0.2, 0.35, 0.8)
@@ -45,55 +46,29 @@ _NEAR, _FAR_RATE = 1.0, 2.0
 
 
 class EffectAverage:
-    """The average, fitted on a trial whose rows have sampling weights ``weight``.
+    """The average, fitted on some ``observed`` rows.
 
     ``probability`` holds the posterior probability of each family of `PRIOR`, and ``std_error``
     is that of a difference between two arms' means. ``nearby`` holds the probabilities for a
     target that is not far away. ``plain`` encodes the covariates without many levels.
 
     The terms are each feature, the risk score, the shapes that were kept, the baseline's products,
-    and the curves; ``features`` makes them. ``trial_risk`` is each trial row's risk score, from a
+    and the curves; ``features`` makes them. ``risk`` is each row's risk score, from a
     fit without it. A model ``to_publish`` holds no one's row, and has a `posterior`.
     """
 
-    def __init__(self, study: Study, weight: Array, target: People, to_publish: bool = False):
-        kept, copies = study.distinct_rows()
-        y, encoding, design = study.outcome[kept], study.trial.encoding, study.design.rows(kept)
-        ours, logistic = study.trial.rows(kept).design(), study.measured.is_risk
-        self._center, self._unit = (
-            (0.0, 1.0) if logistic else (float(y.mean()), float(y.std()) or 1.0)
-        )
-        covariates = self._covariates = Covariates(
-            encoding,
-            ours,
-            target.covariates.design(),
-            target.weight,
-            level_groups(encoding) > 0,
-            anonymous=to_publish,
-        )
+    def __init__(self, observed: Observed, target: People, to_publish: bool = False):
+        found = self._prognosis = Prognosis(observed, target, anonymous=to_publish)
+        covariates, baseline, rows = found.covariates, found.baseline, found.rows
+        self._covariates, self._baseline = covariates, baseline
+        encoding, products = observed.covariates.encoding, found.products(found.points)
         self.plain = encoding.only(set(encoding.owners[covariates.lines]))
-        points = covariates(ours)
-        rows = Rows(
-            ours,
-            covariates.curves(points),
-            study.arm[kept],
-            (y - self._center) / self._unit,
-            counted(weight[kept] * copies),
-            None if design.cluster is None else np.unique(design.cluster, return_inverse=True)[1],
-            design.stratum_terms(len(kept)),
-        )
-        plain = Baseline(rows, encoding, logistic, points[:, :0])
-        self._products = find_products(points, covariates, plain)
-        products = self._products(points)
-        baseline = self._baseline = (
-            Baseline(rows, encoding, logistic, products) if products.size else plain
-        )
-        noise = _LOGISTIC_NOISE if logistic else np.sqrt(baseline.fit.noise)
+        noise = _LOGISTIC_NOISE if observed.logistic else np.sqrt(baseline.fit.noise)
         self._spreads = [noise * spread for spread in _SPREADS]
         risk = baseline.left_out_scores()
         # A row at a cut counts as below it, so the score must rise one way however y is coded.
-        self._risk_scale = study.goal.sign * risk.std() if np.ptp(risk) > 1e-12 else np.inf
-        points = np.asfortranarray(np.c_[points, risk / self._risk_scale])
+        self._risk_scale = observed.sign * risk.std() if np.ptp(risk) > 1e-12 else np.inf
+        points = np.asfortranarray(np.c_[found.points, risk / self._risk_scale])
         self._shapes = self._search(points, rows).run(
             (baseline.weight * baseline.residual)[:, None] * baseline.codes[rows.arm],
             self._spreads[1],
@@ -101,20 +76,13 @@ class EffectAverage:
         shapes, count = self._shapes(points), products.shape[1]
         # The prior of each term that may be among the few.
         self._picks = np.r_[self._shapes.prior, np.full(count, _PRODUCT)]
-        self._picks[points.shape[1] : len(self._shapes.prior)] *= self._heredity(plain, shapes)
+        self._picks[points.shape[1] : len(self._shapes.prior)] *= self._heredity(
+            found.plain, shapes
+        )
         terms = np.hstack([points, shapes, products, rows.curves])
         self._average(replace(self._weigh(rows, terms), covariances=to_publish), covariates.shift)
-        self.features = Features(
-            covariates.center,
-            covariates.scale,
-            covariates.lines,
-            covariates.kernel,
-            self._products,
-            baseline.slopes,
-            baseline.fit.coef[baseline.covariate_part] / self._risk_scale,
-            self._shapes,
-        )
-        self.trial_risk = points[np.unique(study.row_numbers, return_inverse=True)[1], -1]
+        self.features = found.features(self._risk_scale, self._shapes)
+        self.risk = points[:, -1]
 
     def _search(self, points: Array, rows: Rows) -> Search:
         """Give half of the covariates' prior to them as they predict the outcome itself.
@@ -122,22 +90,26 @@ class EffectAverage:
         Risk factors are the likeliest modifiers, and their slopes say nothing of the interactions'
         errors, so this does not use the data twice.
         """
-        covariates, baseline, owner = self._covariates, self._baseline, self._covariates.owner
-        strength = np.sqrt(np.bincount(owner, baseline.strengths)) + 1e-12
+        covariates, baseline = self._covariates, self._baseline
+        own, kinds = covariates.kinds == "", covariates.kinds[covariates.scores]
+        owner = covariates.owner[own]
+        strength = np.sqrt(np.bincount(owner, baseline.strengths[own])) + 1e-12
         chance = 1 / len(strength) + strength / strength.sum()
         # A number's line is as likely as a yes/no covariate's, and its shapes come on top.
-        chance /= np.where(np.bincount(owner, covariates.numeric) > 0, LINE, 1)
+        chance /= np.where(np.bincount(owner, covariates.numeric[own]) > 0, LINE, 1)
         chance /= chance.sum() * np.bincount(owner)
-        paired = owner.copy()
+        paired = np.where(own, covariates.owner, -1)
         paired[covariates.levels] = -1
         codes = np.mean(baseline.codes**2, axis=1)[rows.arm]
         # With one covariate the risk score is that covariate again.
         risk = _RISK * (len(strength) > 1 and np.isfinite(self._risk_scale))
+        proposed = np.array([_PROPOSED[kind] / np.sum(kinds == kind) for kind in kinds])
+        chance = np.r_[(1 - risk) * chance[owner], proposed, risk]
         return Search(
             points,
             np.r_[covariates.numeric, risk > 0],
             np.r_[paired, -1],
-            np.r_[(1 - risk) * chance[owner], risk],
+            chance,
             baseline.information * codes,
         )
 
@@ -188,7 +160,7 @@ class EffectAverage:
             * np.mean(1 / np.bincount(rows.arm, rows.weight))
             * np.average(rest**2, weights=weight)
         )
-        self.std_error = float(self._unit * np.sqrt(variance))
+        self.std_error = float(self._prognosis.unit * np.sqrt(variance))
         dispersion, inflation = _ratio(observed, implied, width), 1.0
         if rows.cluster is not None:
             between, inflation = self._between_clusters(rows, terms, weight * rest)
@@ -283,10 +255,8 @@ class EffectAverage:
 
     def _surface(self, means: Array) -> Surface:
         """Return the model with these coefficients of the terms, for no stratum in particular."""
-        baseline = self._baseline
-        coef = (baseline.fit.coef - self._give @ means.ravel())[: baseline.covariate_part.stop]
-        scale = self._center, self._unit, baseline.fit.logistic
-        return Surface(self.features, baseline.codes, np.r_[coef, means.ravel()], *scale)
+        own = self._baseline.fit.coef - self._give @ means.ravel()
+        return self._prognosis.surface(self.features, own, means.ravel())
 
     def predict(self, design: Array, shares: Mapping[str, float]) -> Array:
         """Return the mean outcome under each arm, for a mixture of the families."""
@@ -303,10 +273,10 @@ class EffectAverage:
         covariance[own, own] += self._arms_dispersion * self._baseline.fit.covariance[own, own]
         return self._surface(whole.mean), covariance
 
-    def through_levels(self, design: Array, shares: Mapping[str, float]) -> Array:
-        """Return the part of `predict` that the covariates with many levels account for."""
-        levels, average = self._covariates.levels, design.copy()
-        average[:, levels] = self._baseline.slopes.center[levels]
+    def apart_from_plain(self, design: Array, shares: Mapping[str, float]) -> Array:
+        """Return the part of `predict` that many levels, and external scores, account for."""
+        others, average = np.r_[self._covariates.levels, self._covariates.scores], design.copy()
+        average[:, others] = self._baseline.slopes.center[others]
         return self.predict(design, shares) - self.predict(average, shares)
 
 

@@ -19,8 +19,9 @@ class Covariates:
     """Scales each feature to vary by about 1, given both samples' designs and the target's weights.
 
     ``owner`` numbers each feature's covariate, and ``numeric`` marks those with over two values.
-    ``levels`` lists the features that are marked in ``many``, and ``lines`` the others, on which
-    `curves` spans a Gaussian kernel. Nothing here is random, or depends on the order of the rows.
+    ``levels`` lists the features that are marked in ``many``, ``scores`` the external ones, whose
+    ``kinds`` are named, and ``lines`` the others, on which `curves` spans a Gaussian kernel.
+    Nothing here is random, or depends on the order of the rows.
 
     The kernel is centred on some of the rows or, to be ``anonymous``, on means of their neighbours.
     """
@@ -37,7 +38,9 @@ class Covariates:
         samples = (trial, np.full(len(trial), 1 / len(trial))), (target, weight)
         sizes = [len(column.features) for column in encoding.columns]
         self.owner = np.repeat(np.arange(len(sizes)), sizes)
-        self.levels, self.lines = np.flatnonzero(many), np.flatnonzero(~many)
+        self.kinds = np.repeat([column.score or "" for column in encoding.columns], sizes)
+        self.scores, own = np.flatnonzero(self.kinds != ""), self.kinds == ""
+        self.levels, self.lines = np.flatnonzero(many), np.flatnonzero(~many & own)
         self.numeric = np.array([len(distinct_values(values)) > 2 for values in trial.T])
         means = [share @ design for design, share in samples]
         self.center = (means[0] + means[1]) / 2
@@ -49,9 +52,8 @@ class Covariates:
         spread[span == 0] = span[span == 0] = np.inf
         # A feature with two values is coded -1 and 1, so that a rare one gets no larger a prior.
         self.scale = np.where(self.numeric | (np.ptp(trial, axis=0) == 0), spread, span / 2)
-        self.shift = _shift(
-            gap / spread, within / np.outer(spread, spread), 1 / len(trial) + weight @ weight
-        )
+        within = (within / np.outer(spread, spread))[own][:, own]
+        self.shift = _shift((gap / spread)[own], within, 1 / len(trial) + weight @ weight)
         placing = np.concatenate([self._from_the_centre_out(*sample) for sample in samples])
         step = len(placing) // CENTRES
         centres = placing[step // 2 :: step]
@@ -79,7 +81,7 @@ class Covariates:
 
     def curves(self, points: Array) -> Array:
         """Return the kernel's features, whose variances sum to 1."""
-        return self.kernel(points[:, self.lines] if len(self.levels) else points)
+        return self.kernel(points[:, self.lines] if len(self.lines) < points.shape[1] else points)
 
 
 def _neighbourhoods(centres: Array, points: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
@@ -66,19 +66,33 @@ class Surface:
     unit: float
     logistic: bool
 
-    def _means(self, shared: Array, terms: Array) -> Array:
+    def _linear(self, shared: Array, terms: Array) -> Array:
         width = self.codes.shape[1]
         arms, level, slopes, varying = np.split(self.coef, np.cumsum([width, 1, shared.shape[1]]))
-        linear = (arms + terms @ varying.reshape(-1, width)) @ self.codes.T
-        linear += (level + shared @ slopes)[:, None]
+        linear = (arms + terms @ varying.reshape(terms.shape[1], width)) @ self.codes.T
+        return linear + (level + shared @ slopes)[:, None]
+
+    def _means(self, linear: Array) -> Array:
         return expit(linear) if self.logistic else linear
+
+    def linear(self, design: Array) -> Array:
+        """Return a column of linear predictors per arm."""
+        linear = np.empty((len(design), len(self.codes)))
+        for part, shared, terms in self.features.blocks(design):
+            linear[part] = self._linear(shared, terms)
+        return linear
 
     def predict(self, design: Array) -> Array:
         """Return a column of mean outcomes per arm."""
-        means = np.empty((len(design), len(self.codes)))
-        for part, shared, terms in self.features.blocks(design):
-            means[part] = self._means(shared, terms)
-        return self.center + self.unit * means
+        return self.center + self.unit * self._means(self.linear(design))
+
+    def without_lines(self) -> Surface:
+        """Return the model in which only risk, shapes and products modify the effect."""
+        width, features = self.codes.shape[1], self.features
+        start, coef = width + 1 + len(features.risk), self.coef.copy()
+        coef[start : start + width * len(features.center)] = 0
+        coef[len(coef) - width * features.curves.count :] = 0
+        return replace(self, coef=coef)
 
     def contrasts(self, design: Array, shares: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, in blocks, each row's contrast of the arms, and its derivative in ``coef``.
@@ -86,8 +100,13 @@ class Surface:
         ``shares`` has a row for each row of the design, and each sums to 0 over the arms.
         """
         for part, shared, terms in self.features.blocks(design):
-            means, own = self._means(shared, terms), self.unit * shares[part]
+            means, own = self._means(self._linear(shared, terms)), self.unit * shares[part]
             slope = own * means * (1 - means) if self.logistic else own
             arms, level = slope @ self.codes, slope.sum(axis=1, keepdims=True)
             varying = (terms[:, :, None] * arms[:, None]).reshape(len(terms), -1)
             yield np.sum(own * means, axis=1), np.hstack([arms, level, level * shared, varying])
+
+    def total_contrast(self, design: Array, shares: Array) -> Array:
+        """Return the sum of those contrasts, followed by its derivatives."""
+        blocks = self.contrasts(design, shares)
+        return np.sum([np.r_[each.sum(), slopes.sum(axis=0)] for each, slopes in blocks], axis=0)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from itr_core.checks import Array, check_number
+from itr_core.checks import Array, check_count, check_number
+from itr_core.errors import OptionError
 from learners.effects.features import Features, Surface
 from learners.effects.products import Products
+from learners.effects.proposed import ExternalScores
 from learners.effects.shapes import Shapes
 from learners.rules.document import Format
 from learners.rules.entries import take_field
@@ -17,13 +20,13 @@ from learners.scores.kernel import Curves, Kernel
 from learners.scores.ridge import Slopes
 
 FORMAT = "transfer-itr effects"
-VERSION = 1
-FILE = Format(FORMAT, (VERSION,), "model of effects", "effects.json")
+PLAIN, WITH_EXTERNAL = 1, 2  # The versions. A model is saved in the oldest that can hold it.
+FILE = Format(FORMAT, (PLAIN, WITH_EXTERNAL), "model of effects", "effects.json")
 _DIGITS = 7  # Of the covariance's root, which is most of the file.
 
 
-def surface_entry(surface: Surface, root: Array) -> dict[str, Any]:
-    """Describe a fitted model, and the root of its covariance."""
+def surface_entry(surface: Surface) -> dict[str, Any]:
+    """Describe a fitted model."""
     features = surface.features
     curves, products, shapes = features.curves, features.products, features.shapes
     arrays = {
@@ -48,7 +51,6 @@ def surface_entry(surface: Surface, root: Array) -> dict[str, Any]:
         "arm_codes": surface.codes,
         "coefficients": surface.coef,
     }
-    lower = root[np.tril_indices(len(root))].tolist()
     return {
         "link": "logit" if surface.logistic else "identity",
         "outcome_center": surface.center,
@@ -56,24 +58,65 @@ def surface_entry(surface: Surface, root: Array) -> dict[str, Any]:
         "kernel_width": float(curves.kernel.width),
         "curve_scale": float(curves.scale),
         **{name: np.ravel(values).tolist() for name, values in arrays.items()},
-        "covariance_root": [float(f"{each:.{_DIGITS}g}") for each in lower],
     }
 
 
-def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> tuple[Surface, Array]:
-    """Check such a description, for a design matrix with ``size`` columns."""
+def root_entry(root: Array) -> list[float]:
+    """Describe the lower triangular root of a covariance."""
+    return [float(f"{each:.{_DIGITS}g}") for each in root[np.tril_indices(len(root))].tolist()]
 
-    def array(name: str, *shape: int) -> Array:
-        values = take_field(entry, name, list)
-        numbers = all(type(each) in (int, float) and math.isfinite(each) for each in values)
-        if not numbers or (-1 not in shape and len(values) != np.prod(shape)):
-            raise ValueError(f"the field {name!r} does not hold the numbers that it should.")
-        return np.array(values, dtype=float).reshape(shape)
 
-    def positions(name: str, limit: int, *shape: int) -> Array:
-        if not np.isin(values := array(name, *shape), np.arange(limit)).all():
-            raise ValueError(f"the field {name!r} names a feature that does not exist.")
-        return values.astype(int)
+def external_entry(scores: ExternalScores) -> dict[str, Any]:
+    """Describe the scores that were learned from external rows."""
+    if not scores.is_plain:
+        raise OptionError(
+            "This model of the effects uses your own scikit-learn model of the external data, "
+            "which JSON cannot hold. Pickle it, or use ExternalData's default models."
+        )
+    return {
+        "arms": len(scores.surface.codes),
+        "features": scores.positions.tolist(),
+        "varies": scores.varies,
+        **surface_entry(scores.surface),
+    }
+
+
+def _array(entry: dict[str, Any], name: str, *shape: int) -> Array:
+    values = take_field(entry, name, list)
+    numbers = all(type(each) in (int, float) and math.isfinite(each) for each in values)
+    if not numbers or (-1 not in shape and len(values) != np.prod(shape)):
+        raise ValueError(f"the field {name!r} does not hold the numbers that it should.")
+    return np.array(values, dtype=float).reshape(shape)
+
+
+def _positions(entry: dict[str, Any], name: str, limit: int, *shape: int) -> Array:
+    if not np.isin(values := _array(entry, name, *shape), np.arange(limit)).all():
+        raise ValueError(f"the field {name!r} names a feature that does not exist.")
+    return values.astype(int)
+
+
+def read_root(entry: dict[str, Any], size: int) -> Array:
+    """Check the root of the covariance of ``size`` coefficients."""
+    root = np.zeros((size, size))
+    root[np.tril_indices(size)] = _array(entry, "covariance_root", size * (size + 1) // 2)
+    return root
+
+
+def read_external(entry: dict[str, Any], size: int) -> ExternalScores:
+    """Check the external scores, for a design matrix with ``size`` columns."""
+    positions, width = (
+        _positions(entry, "features", size, -1),
+        len(_array(entry, "feature_center", -1)),
+    )
+    if len(positions) > width:
+        raise ValueError("the external scores name more features than they have.")
+    surface = read_surface(entry, width, check_count("arms", take_field(entry, "arms"), 1))
+    return ExternalScores(surface, positions, take_field(entry, "varies", bool))
+
+
+def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> Surface:
+    """Check the description of a model, for a design matrix with ``size`` columns."""
+    array, positions = partial(_array, entry), partial(_positions, entry)
 
     def number(name: str, *limits: float) -> float:
         return check_number(name, take_field(entry, name), *limits, strict=True)
@@ -107,10 +150,8 @@ def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> tuple[Surface
         ),
     )
     total = n_arms + shared + (n_arms - 1) * (shared + 1 + pairs)
-    coef, lower = array("coefficients", total), array("covariance_root", total * (total + 1) // 2)
-    root = np.zeros((total, total))
-    root[np.tril_indices(total)] = lower
+    coef = array("coefficients", total)
     if (link := take_field(entry, "link")) not in ("logit", "identity"):
         raise ValueError(f"the link {link!r} is not known.")
     codes, units = array("arm_codes", n_arms, n_arms - 1), number("outcome_unit", 0)
-    return Surface(features, codes, coef, number("outcome_center"), units, link == "logit"), root
+    return Surface(features, codes, coef, number("outcome_center"), units, link == "logit")

@@ -23,7 +23,19 @@ from itr_core.files import write_atomically
 from itr_core.message import option
 from learners.effects.average import EffectAverage
 from learners.effects.features import Surface
-from learners.effects.file import FILE, FORMAT, VERSION, read_surface, surface_entry
+from learners.effects.file import (
+    FILE,
+    FORMAT,
+    PLAIN,
+    WITH_EXTERNAL,
+    external_entry,
+    read_external,
+    read_root,
+    read_surface,
+    root_entry,
+    surface_entry,
+)
+from learners.effects.proposed import ExternalScores
 from learners.rules.entries import (
     arm_entry,
     column_entries,
@@ -62,6 +74,7 @@ class EffectModel:
     ranges: dict[str, tuple[float, float]]
     region: Region | None
     rule_digest: int | None = None  # The training digest of the rule that it goes with.
+    external: ExternalScores | None = None
 
     @classmethod
     def of(cls, average: EffectAverage, study: Study) -> EffectModel:
@@ -81,6 +94,7 @@ class EffectModel:
             study.measured.is_share,
             coarse_ranges(study.trial),
             study.region,
+            external=None if study.external is None else study.external.scores,
         )
 
     def predict(self, X: Table, arm: object = None) -> pd.DataFrame:
@@ -110,13 +124,17 @@ class EffectModel:
         shares[:, [0, position]] = -1, 1
         blocks = [
             (effect, np.linalg.norm(gradient @ self.root, axis=1))
-            for effect, gradient in self.surface.contrasts(sample.design(), shares)
+            for effect, gradient in self.surface.contrasts(self._predictors(sample), shares)
         ]
         effect, error = np.concatenate(blocks, axis=1)
         half, most = error * stdtrit(self.degrees, (1 + LEVEL) / 2), 1 if self.is_share else np.inf
         figures = {"effect": effect, "low": effect - half, "high": effect + half}
         table = pd.DataFrame(figures, sample.index).clip(-most, most)  # As a difference of shares.
         return table.assign(outside=self._outside(sample))
+
+    def _predictors(self, sample: Sample) -> Array:
+        design = sample.design()
+        return design if self.external is None else np.c_[design, self.external(design)]
 
     def _position(self, arm: object) -> int:
         if arm is None and len(self.arms) == 2:
@@ -135,11 +153,7 @@ class EffectModel:
 
     def mean_contrast(self, sample: Sample, shares: Array) -> tuple[float, float]:
         """Return the posterior mean and standard deviation of a sum of contrasts of the arms."""
-        blocks = [
-            np.r_[effect.sum(), gradient.sum(axis=0)]
-            for effect, gradient in self.surface.contrasts(sample.design(), shares)
-        ]
-        total = np.sum(blocks, axis=0)
+        total = self.surface.total_contrast(self._predictors(sample), shares)
         return float(total[0]), float(np.linalg.norm(total[1:] @ self.root))
 
     def restated(self, restate: Callable[[Column], Column]) -> EffectModel:
@@ -164,7 +178,7 @@ class EffectModel:
         """Return the contents of the model's file, a field to a line."""
         document = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": PLAIN if self.external is None else WITH_EXTERNAL,
             "measure": self.measure,
             "is_share": self.is_share,
             "arms": [arm_entry(arm) for arm in self.arms],
@@ -173,7 +187,9 @@ class EffectModel:
             "region": self.region and region_entry(self.region),
             "rule_digest": None if self.rule_digest is None else f"{self.rule_digest:016x}",
             "degrees_of_freedom": self.degrees,
-            **surface_entry(self.surface, self.root),
+            **surface_entry(self.surface),
+            "covariance_root": root_entry(self.root),
+            **({} if self.external is None else {"external": external_entry(self.external)}),
         }
         lines = (
             f'  "{name}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
@@ -206,8 +222,14 @@ def load_effects(path: str | PathLike[str]) -> EffectModel:
         columns = read_columns(take_field(document, "covariates", list), named, None)
         region = take_field(document, "region", dict | None)
         digest = take_field(document, "rule_digest", str | None)
+        size, external = len(columns.encoding.features), None
+        if document["version"] == WITH_EXTERNAL:
+            external = read_external(take_field(document, "external", dict), size)
+            size += len(external.columns)
+        surface = read_surface(document, size, len(arms))
         return EffectModel(
-            *read_surface(document, len(columns.encoding.features), len(arms)),
+            surface,
+            read_root(document, len(surface.coef)),
             check_number("degrees_of_freedom", take_field(document, "degrees_of_freedom"), 1),
             columns.encoding,
             tuple(arms),
@@ -216,6 +238,7 @@ def load_effects(path: str | PathLike[str]) -> EffectModel:
             columns.ranges,
             None if region is None else read_region(region, named),
             None if digest is None else int(digest, 16),
+            external,
         )
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{path} is damaged: {error}") from None

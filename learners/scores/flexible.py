@@ -31,12 +31,20 @@ class FlexibleModel:
     as XGBoost and LightGBM do, gets them with underscores for the punctuation.
     """
 
-    def __init__(self, model: BaseEstimator, option: str, features: list[str], seed: int):
-        check_takes_weights(model, option)
+    def __init__(
+        self,
+        model: BaseEstimator,
+        option: str,
+        features: list[str],
+        seed: int,
+        weighted: bool = True,
+    ):
+        if weighted:
+            check_takes_weights(model, option)
         self.option, self.features = option, features
         self.model = seeded(clone(model), seed)
 
-    def fit(self, design: Array, response: Array, weights: Array) -> FlexibleModel:
+    def fit(self, design: Array, response: Array, weights: Array | None = None) -> FlexibleModel:
         """Fit with weights of mean 1, so that a penalty keeps its usual strength."""
         plain = [re.sub(r"\W", "_", name) for name in self.features]
         plain = (
@@ -53,8 +61,11 @@ class FlexibleModel:
         for names in spellings:
             self._names = names
             try:
-                self.model = fit_with_weights(
-                    clone(self.model), self._table(design), response, weights / weights.mean()
+                model, table = clone(self.model), self._table(design)
+                self.model = (
+                    model.fit(table, response)
+                    if weights is None
+                    else fit_with_weights(model, table, response, weights / weights.mean())
                 )
             except Exception as error:  # Each library has its own error for a name.
                 errors.append(error)

@@ -74,6 +74,11 @@ class NetBenefit(Outcome):
         return f"{self.outcome.words} {joint} {times}{self.harm.as_harm().words}"
 
     @property
+    def estimand(self) -> tuple[object, ...]:
+        """What must be the same for another outcome's mean to be comparable."""
+        return self.outcome.estimand, self.harm.estimand, self.sign * self.weight
+
+    @property
     def methods(self) -> list[tuple[str, tuple[str, ...]]]:
         """How each part's numbers are made, and how they are weighed."""
         own = (

@@ -71,7 +71,7 @@ class ByArm:
         self, study: Study, weights: Array, designs: Sequence[Array], shares: Sequence[Array]
     ) -> Response:
         derivative, leverage = np.zeros((2, len(study)))
-        design, weights = study.trial.design(), weights * study.allocation_weight
+        design, weights = study.trial.predictors(), weights * study.allocation_weight
         for arm, model in enumerate(self.models):
             if isinstance(model, WeightedModel):
                 rows = study.arm == arm
@@ -126,7 +126,7 @@ def fit_outcome(
     n_jobs: int | None = None,
 ) -> OutcomeFit:
     """Cross-fit over ``folds``, or fit on the whole trial if there are none."""
-    design = study.trial.design()
+    design = study.trial.predictors()
     if not len(folds):
         whole = fit_arms(model, study, design, weights, seed, np.ones(len(study), dtype=bool))
         return OutcomeFit([whole], whole.predict(design))
@@ -161,7 +161,7 @@ def fit_arms(
             "are not classes. Censoring, dropout, a harm or adjust_for make them so even for a "
             "yes/no outcome. Use a regressor, or 'ridge'."
         )
-    features = study.trial.encoding.features
+    features = study.trial.with_scores().encoding.features
     return ByArm(
         [
             FlexibleModel(model, "outcome_model", features, seed).fit(
@@ -194,7 +194,7 @@ def _family(model: OutcomeModel, outcome: Array) -> Family | None:
 def _fit_glms(
     family: Family | None, study: Study, design: Array, weights: Array, arms: list[Array]
 ) -> list[WeightedModel]:
-    scale, encoding = column_scales(design), study.trial.encoding
+    scale, encoding = column_scales(design), study.trial.with_scores().encoding
     models = [
         fit_weighted(design[arm], study.outcome[arm], weights[arm], scale, encoding, family)
         for arm in arms
@@ -205,10 +205,14 @@ def _fit_glms(
                 f"Too few rows: the {name} arm has {arm.sum()}, and a model of {design.shape[1]} "
                 "covariates would fit them exactly. Use fewer covariates or more rows."
             )
-        if model.undetermined:
+        lacking, own = model.undetermined, len(study.trial.encoding.features)
+        if lacking and study.trial.scores:  # A score that is linear in the covariates is no fault.
+            rows = design[arm, :own], study.outcome[arm], weights[arm]
+            lacking = fit_weighted(*rows, scale[:own], study.trial.encoding, None).undetermined
+        if lacking:
             warn(
                 f"The outcome model is rank deficient in the {name} arm: "
-                f"{listing(model.undetermined)} are constant or collinear there, so the model "
+                f"{listing(lacking)} are constant or collinear there, so the model "
                 "gives them no slope of their own.",
                 RankWarning,
             )

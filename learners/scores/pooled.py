@@ -52,7 +52,7 @@ class PooledRidge:
                 People(study.trial, study.base)
                 .draw(_PLACING_ROWS, rng)
                 .stack(people.draw(_PLACING_ROWS, rng))
-                .design()
+                .predictors()
             )
             self._extent = column_scales(both)
             points, centres = both / self._extent, rng.choice(len(both), CENTRES, replace=False)
@@ -62,7 +62,7 @@ class PooledRidge:
         self._center, self._unit = (
             (0.0, 1.0) if logistic else (float(y.mean()), float(y.std()) or 1.0)
         )
-        self._slopes = Slopes.of(design, study.trial.encoding)
+        self._slopes = Slopes.of(design, study.trial.with_scores().encoding)
         counts = np.bincount(arm, minlength=len(study.arms))
         self._codes = np.c_[np.ones(len(counts)), arm_codes(counts / len(arm))]
         shared = np.r_[
@@ -91,7 +91,7 @@ class PooledRidge:
 
     def responder(self, study: Study, weights: Array, designs: Sequence[Array]) -> Responder:
         """Prepare each row's part in sums of predictions, taking the penalties as known."""
-        fit, features = self._fit, self._features(study.trial.design(), study.arm)
+        fit, features = self._fit, self._features(study.trial.predictors(), study.arm)
         solved = (
             counted(study.base * study.allocation_weight)[:, None]
             * features

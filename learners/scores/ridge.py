@@ -111,7 +111,8 @@ def level_groups(encoding: Encoding) -> Array:
 class Slopes:
     """The covariates, centred and scaled, in groups whose slopes are alike in size.
 
-    All share group 0, except that a covariate with many levels has a group of its own.
+    All share group 0, except that a covariate with many levels has a group of its own, and so has
+    each external score.
     """
 
     center: Array
@@ -122,7 +123,10 @@ class Slopes:
     def of(cls, design: Array, encoding: Encoding) -> Slopes:
         """Measure a design matrix."""
         group = level_groups(encoding)
-        return cls(design.mean(axis=0), np.where(group > 0, 1.0, column_scales(design)), group)
+        scale = np.where(group > 0, 1.0, column_scales(design))
+        if count := sum(column.score is not None for column in encoding.columns):
+            group[-count:] = group.max() + 1 + np.arange(count)
+        return cls(design.mean(axis=0), scale, group)
 
     def __call__(self, design: Array) -> Array:
         """Return the features of some rows."""

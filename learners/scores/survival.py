@@ -134,6 +134,11 @@ class Survival(Outcome):
         return f"the mean event-free {self.name} up to {horizon}"
 
     @property
+    def estimand(self) -> tuple[object, ...]:
+        """What must be the same for another outcome's mean to be comparable."""
+        return self.measure, self.horizon, self.has_competing
+
+    @property
     def methods(self) -> list[tuple[str, tuple[str, ...]]]:
         """How censoring and any competing events are allowed for."""
         causes = "each cause" if self.has_competing else "the event"
@@ -190,7 +195,7 @@ class Survival(Outcome):
         """Refuse a horizon past an arm's follow-up, and warn where little of that is left."""
         horizon, thin = option("horizon", text="horizon") + f" {decimal(self.horizon, 6)}", []
         if self.horizon > self.recorded.max():
-            self._refuse("the trial", self.recorded.max())
+            self._refuse("all the rows", self.recorded.max())
         for k, name in enumerate(names):
             part = self.rows(arm == k)
             time, longest = part.recorded, part.recorded.max()

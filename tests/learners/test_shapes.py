@@ -8,6 +8,7 @@ from scipy.special import expit
 import transfer_itr as itr
 from learners.effects.average import EffectAverage
 from learners.effects.baseline import Baseline, Rows
+from learners.effects.prognosis import Observed
 from learners.effects.shapes import Search
 
 NAMES = list("abcdefghijkl")
@@ -117,6 +118,6 @@ def test_a_covariate_of_whole_clusters_does_not_turn_their_noise_into_evidence()
         rng = np.random.default_rng(seed)
         X = np.c_[rng.normal(size=(600, 2)), rng.normal(size=24)[cluster]]
         study = itr.Study(X, cluster % 2, rng.normal(rng.normal(size=24)[cluster]), cluster=cluster)
-        model = EffectAverage(study, np.ones(600), study.persons()[0])
+        model = EffectAverage(Observed.of(study, np.ones(600)), study.persons()[0])
         doubts += model.probability["constant"] < 0.2
     assert doubts <= 4  # Independent rows give about one trial in 20.

@@ -34,7 +34,7 @@ def run_fit(options: FitOptions) -> str:
     """Run the analysis, write its files, and return the text to print."""
     out = options.out
     paths = [*(out / name for name in (*OUTPUTS, EFFECTS)), *attachment_paths(out)]
-    check_outputs(paths, filter(None, [options.trial, options.target]))
+    check_outputs(paths, filter(None, [options.trial, options.target, options.external]))
     with recording(mute=True) as heard:
         check_flags(options)
         inputs = read_inputs(options)
@@ -77,7 +77,11 @@ def printed(found: Findings, paths: Iterable[Path], out: Path) -> str:
 
 def digests(options: FitOptions) -> dict[str, str]:
     """Identify the files that were read."""
-    files = {"Trial file": options.trial, "Target file": options.target}
+    files = {
+        "Trial file": options.trial,
+        "Target file": options.target,
+        "External file": options.external,
+    }
     return {name: digest(path) for name, path in files.items() if path}
 
 

@@ -9,6 +9,7 @@ from transfer_itr.commands.options import Measure
 
 NEEDED, OUTCOME, DESIGN = "Always needed", "The arms and the outcome", "The trial's design"
 READING, TARGET, RULE, RUN = "Reading the files", "The target", "The rule", "The run"
+EXTERNAL = "Outcomes from outside the trial"
 
 
 def flag(group: str, text: str, metavar: str | None = None, **more: Any) -> Any:
@@ -116,3 +117,17 @@ Moments = Annotated[
 Cost = Annotated[
     Text, flag(RULE, "Of treating, in the outcome's units; or arm=cost pairs.", "NUMBER")
 ]
+External = Annotated[
+    Path | None, flag(EXTERNAL, "A registry or historical controls; may be the target.", "FILE")
+]
+ExternalOutcome = Annotated[
+    Text, flag(EXTERNAL, "Its outcome. [default: as the trial's]", "COLUMN")
+]
+ExternalTreatment = Annotated[
+    Text, flag(EXTERNAL, "Its arms. Without it, everyone had the control.", "COLUMN")
+]
+ExternalEvent = Annotated[Text, flag(EXTERNAL, "Whether its time ended in the event.", "COLUMN")]
+ExternalLabel = Annotated[Text, flag(EXTERNAL, "Its code for the event, or for 1.", "LABELS")]
+ExternalCompetingLabel = Annotated[Text, flag(EXTERNAL, "Codes that rule that out.", "LABELS")]
+ExternalHorizon = Annotated[float | None, flag(EXTERNAL, "If it is not --horizon.", "TIME")]
+ExternalRows = Annotated[Text, flag(EXTERNAL, "Which of its rows to use.", "CONDITION")]

@@ -24,6 +24,12 @@ from transfer_itr.commands.design import (
     read_numeric,
     warn_of_ignored,
 )
+from transfer_itr.commands.external import (
+    TrialAsRead,
+    check_external_flags,
+    open_external,
+    read_external,
+)
 from transfer_itr.commands.gaps import complete_rows
 from transfer_itr.commands.options import FitOptions
 from transfer_itr.commands.outcomes import (
@@ -91,11 +97,14 @@ def read_inputs(options: FitOptions) -> Inputs:
     """Read the files, and make the target's columns and labels those of the trial."""
     options = _checked(options)
     edits = Edits(options.rename or (), options.recode or (), options.missing_codes or ())
-    trial, target = _sheets(options, edits)
+    trial, target, external = _sheets(options, edits)
     record = _Record()
     facts, columns = _read_trial(trial, options, record)
     if target is not None:
         facts |= _read_target(target, columns, options, edits, record)
+    if external is not None:
+        read = TrialAsRead(trial, facts["treatment"], columns)
+        facts["external"], record.notes["External file"] = read_external(external, read, options)
     edits.warn_of_unmet()
     missing = "fill" if options.fill_missing else "error"
     study = Study(**facts, lower_is_better=options.lower_is_better, missing=missing)
@@ -108,8 +117,8 @@ def _target_names(options: FitOptions) -> list[str]:
     return [*options.covariates, *filter(None, [options.target_weight, options.target_outcome])]
 
 
-def _sheets(options: FitOptions, edits: Edits) -> tuple[Sheet, Sheet | None]:
-    """Open the trial and any target, reading only the columns that are needed."""
+def _sheets(options: FitOptions, edits: Edits) -> tuple[Sheet, Sheet | None, Sheet | None]:
+    """Open the trial, any target and any external file, with only the columns that are needed."""
     conditions = (
         parse_condition(options.trial_rows, "--trial-rows"),
         parse_condition(options.target_rows, "--target-rows"),
@@ -147,7 +156,8 @@ def _sheets(options: FitOptions, edits: Edits) -> tuple[Sheet, Sheet | None]:
             target.require(list(dict.fromkeys(theirs)), ours, offer)
             edits.settle(trial, target)
             target = edits.recoded(target, [*measured, *_target_names(options)], "target")
-    return edits.recoded(trial, measured, "trial"), target
+    external = open_external(options, edits, trial) if options.external else None
+    return edits.recoded(trial, measured, "trial"), target, external
 
 
 def _read_trial(
@@ -312,6 +322,7 @@ def _checked(options: FitOptions) -> FitOptions:
     log1p = spelled("--log1p", options.log1p, numbers)
     categorical = spelled("--categorical", options.categorical, baseline)
     check_outcome_flags(replace(options, log1p=log1p))
+    check_external_flags(options)
     if options.target_weight and not (options.target or options.target_rows):
         raise ValueError("--target-weight needs a target. For the trial's own, use --trial-weight.")
     if both := set(log1p) & set(categorical):

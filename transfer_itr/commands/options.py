@@ -98,6 +98,14 @@ class FitOptions:
     harm_event: str | None = None
     harm_competing_label: str | None = None
     adjust_for: tuple[str, ...] = ()
+    external: Path | None = None
+    external_outcome: str | None = None
+    external_treatment: str | None = None
+    external_event: str | None = None
+    external_label: str | None = None
+    external_competing_label: str | None = None
+    external_horizon: float | None = None
+    external_rows: str | None = None
 
     def command(self) -> str:
         """Return the command line that repeats this run."""

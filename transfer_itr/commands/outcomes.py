@@ -22,7 +22,7 @@ from transfer_itr.tables.values import CORRECT_IT, Cells, level_key
 
 _HORIZON = "--horizon: the time up to which the arms are compared"
 _EVENT_LABEL = "--event and --event-label: the status column, and the event's own code"
-_EVENT, _COMPETING = 1, 2  # In a status column, where 0 is censored.
+EVENT, COMPETING = 1, 2  # In a status column, where 0 is censored.
 
 
 def outcome_columns(options: FitOptions) -> list[str]:
@@ -98,12 +98,12 @@ def read_outcome_columns(
         notes += said
     if options.event:
         labels = options.event_label, options.competing_label
-        columns[options.event], note = _read_status(cells(options.event), *labels, "")
+        columns[options.event], note = read_status(cells(options.event), *labels, "")
         notes.append(note)
     parts = [Measured(columns, options.outcome, options.event, options.earlier)]
     if (harm := options.harm) and options.harm_event:
         labels = options.harm_label, options.harm_competing_label
-        status, note = _read_status(cells(options.harm_event), *labels, "harm")
+        status, note = read_status(cells(options.harm_event), *labels, "harm")
         columns = {harm: read_numeric(cells(harm)).rename(harm), options.harm_event: status}
         return [*parts, Measured(columns, harm, options.harm_event)], [
             *notes,
@@ -111,7 +111,7 @@ def read_outcome_columns(
         ]
     if harm:
         logged = harm in options.log1p
-        values, said = _read_measure(cells(harm), harm, options.harm_label, "harm", logged)
+        values, said = read_measure(cells(harm), harm, options.harm_label, "harm", logged)
         return [*parts, Measured({harm: values}, harm)], notes + said
     return parts, notes
 
@@ -123,9 +123,9 @@ def outcome_of(parts: Sequence[Measured], kept: pd.Series, options: FitOptions) 
         table = {name: values[kept] for name, values in part.columns.items()}
         if part.status:
             horizon, codes = cast(float, options.horizon), table[part.status]
-            others = codes == _COMPETING if competing else None
+            others = codes == COMPETING if competing else None
             measure = str(options.measure or "rmst")
-            return Survival(table[part.name], codes == _EVENT, horizon, measure, competing=others)
+            return Survival(table[part.name], codes == EVENT, horizon, measure, competing=others)
         visits = (
             pd.DataFrame({name: table[name] for name in part.earlier}) if part.earlier else None
         )
@@ -192,12 +192,13 @@ def read_outcome_column(
     if name != options.outcome and cells.is_numeric():
         return read_numeric(cells, name in options.log1p), []
     better = "lower" if options.lower_is_better else "higher"
-    return _read_measure(cells, name, labels, "outcome", name in options.log1p, better)
+    return read_measure(cells, name, labels, "outcome", name in options.log1p, better)
 
 
-def _read_measure(
+def read_measure(
     cells: Cells, name: str, labels: str | None, role: str, logged: bool, better: str = "lower"
 ) -> tuple[pd.Series, list[str]]:
+    """Read numbers, or labels as yes and no, with any note on how those were counted."""
     if labels or not (cells.is_numeric() or _is_yes_no(cells)):
         values, note = read_yes_no(cells, labels, f"--{role}-label", ("1", "0"))
         return values, [note]
@@ -224,12 +225,12 @@ def _read_event(cells: Cells, labels: str | None, flag: str) -> tuple[pd.Series,
     return cells.strictly(cells.numbers(), CORRECT_IT), note
 
 
-def _read_status(
+def read_status(
     cells: Cells, event: str | None, competing: str | None, role: str
 ) -> tuple[pd.Series, str]:
-    """Read the status of the outcome or of a "harm", and warn if censoring hides a cause."""
+    """Read the outcome's status, or another ``role``'s, and warn if censoring hides a cause."""
     own_flag = f"--{role or 'event'}-label"
-    flag = "--harm-competing-label" if role else "--competing-label"
+    flag = f"--{role}-competing-label" if role else "--competing-label"
     status, note = _read_event(cells, event, own_flag)
     if not event:
         return status, note
@@ -245,10 +246,10 @@ def _read_status(
                 f"{flag} {competing} names only the event itself. Name "
                 f"the other causes among {listing(having(0))}."
             )
-        status = status.mask(others & (status == 0), _COMPETING)
+        status = status.mask(others & (status == 0), COMPETING)
         note = (
-            f"{cells.name} {listing(having(_EVENT))} counts as the event; "
-            f"{listing(having(_COMPETING), 20)} as competing with it; "
+            f"{cells.name} {listing(having(EVENT))} counts as the event; "
+            f"{listing(having(COMPETING), 20)} as competing with it; "
             f"{listing(having(0)) or 'nothing'} as censored"
         )
     if len(censored := having(0)) > 1:

@@ -72,7 +72,7 @@ class Tested(NamedTuple):
 def run_validate(tested: Tested, options: FitOptions) -> str:
     """Test the rule, write the files, and return the text to print."""
     paths = [options.out / name for name in ("results.json", "report.html")]
-    sources = filter(None, [tested.saved, options.trial, options.target])
+    sources = filter(None, [tested.saved, options.trial, options.target, options.external])
     check_outputs([*paths, *attachment_paths(options.out)], sources)
     if (options.out / "rule.json").exists():
         raise ValueError(

@@ -43,7 +43,7 @@ class Edits:
                     f"--recode {text!r} names no column. Write it like --recode "
                     "sex:M=Male,F=Female."
                 )
-            role = re.match(r"(trial|target)\.(.+)", column.strip())
+            role = re.match(r"(trial|target|external)\.(.+)", column.strip())
             self._recodings.append(
                 _Recoding(role[2] if role else column.strip(), mapping, role[1] if role else None)
             )
@@ -77,7 +77,9 @@ class Edits:
     def level_of(self, column: str, text: str) -> str:
         """Return what a level of the target is recoded to."""
         for each in (
-            r for r in self._recodings if fold(r.column) == fold(column) and r.role != "trial"
+            r
+            for r in self._recodings
+            if fold(r.column) == fold(column) and r.role in (None, "target")
         ):
             for old, new in each.mapping.items():
                 if level_key(old) == level_key(text):
@@ -98,7 +100,7 @@ class Edits:
         absent = {moves.get(header, header): each for header, each in sheet.absent.items()}
         return replace(sheet, cells=sheet.cells.rename(columns=moves), labels=labels, absent=absent)
 
-    def settle(self, trial: Sheet, target: Sheet) -> None:
+    def settle(self, trial: Sheet, target: Sheet, other: str = "target") -> None:
         """Decide which file is meant by a recoding that would scramble the other's codes."""
         for k, each in enumerate(self._recodings):
             old = set(map(level_key, each.mapping))
@@ -107,7 +109,7 @@ class Edits:
             )
             if each.role or not chained or not (trial.has(each.column) and target.has(each.column)):
                 continue
-            columns = {"trial": Cells(trial, each.column), "target": Cells(target, each.column)}
+            columns = {"trial": Cells(trial, each.column), other: Cells(target, each.column)}
             meant = [
                 role
                 for role, cells in columns.items()
@@ -116,14 +118,14 @@ class Edits:
             if len(meant) != 1:
                 raise ValueError(
                     f"--recode {each.column}: could be meant for either file. Say which, as in "
-                    f"--recode target.{each.column}:..."
+                    f"--recode {other}.{each.column}:..."
                 )
             self._recodings[k] = each._replace(role=meant[0])
 
-    def recoded(self, sheet: Sheet, measured: Collection[str], role: str) -> Sheet:
+    def recoded(self, sheet: Sheet, measured: Collection[str], *roles: str) -> Sheet:
         """Recode a file's values, and mark the codes for missing in the ``measured`` columns."""
         for each in self._recodings:
-            if each.role in (None, role) and sheet.has(each.column):
+            if each.role in (None, *roles) and sheet.has(each.column):
                 sheet = self._recode(sheet, each)
         absent = {header: set(cells) for header, cells in sheet.absent.items()}
         for column, code in self._codes:

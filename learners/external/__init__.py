@@ -1,0 +1,1 @@
+"""Scores learned from external rows, whose worth the trial then estimates."""

@@ -1,0 +1,262 @@
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
+
+import transfer_itr as itr
+from itr_core.data import external
+from itr_core.data.own_rows import Keys, own_rows
+from transfer_itr.results_file import results_bytes
+
+FAST = itr.AdaptiveLearner(
+    itr.EntropyBalancing(solver="fast"), classifier=itr.RampClassifier(solver="fast")
+)
+
+
+def people(rng, n, shift=0.0):
+    X = pd.DataFrame(rng.normal(shift, 1, (n, 4)).round(2), columns=list("abcd"))
+    return X.assign(site=rng.choice(["east", "mid", "west"], n))
+
+
+def risk(X):
+    return 1.5 * np.abs(X["a"]) + X["b"] * X["c"]
+
+
+def effect(X):
+    return np.where(X["d"] > 0.5, -0.5, 0.4)
+
+
+def trial(n=400, seed=0):
+    rng, arm = np.random.default_rng(seed), np.arange(n) % 2
+    X = people(rng, n)
+    return X, arm, rng.normal(risk(X) + arm * effect(X))
+
+
+def registry(n=4000, effect=effect, bias=1.0, seed=1):
+    """The treated do better by ``bias``, for reasons that were not recorded."""
+    rng = np.random.default_rng(seed)
+    X = people(rng, n, 0.1)
+    arm = 1 * (rng.logistic(X["b"]) > 0)
+    return X, rng.normal(risk(X) + arm * (effect(X) + bias)), arm
+
+
+def scores(study):
+    return np.column_stack(list(study.trial.scores.values()))
+
+
+@pytest.fixture(scope="module")
+def found():
+    X, y, arm = registry()
+    study = itr.Study(*trial(), X[:600], external=itr.ExternalData(X, y, arm))
+    return itr.recommend(study, learner=FAST, n_resamples=0)
+
+
+def test_a_confounded_registry_sharpens_the_rule_and_its_bias_is_measured(found):
+    others, alone = people(np.random.default_rng(2), 2000), found.study.without_external()
+    truth, alone = effect(others), itr.recommend(alone, learner=FAST, n_resamples=0)
+    errors = [np.mean((r.predict_effect(others)["effect"] - truth) ** 2) for r in (found, alone)]
+    assert errors[0] < errors[1] / 2
+    assert np.mean(found.rule.predict(others) == (truth > 0)) > 0.95
+    assert set(found.rule.used) <= set(others)
+    row, mean = found.external.table.loc[1], effect(found.study.X_target).mean()
+    assert row["trial"] == found.effects.loc[("target", 1), "effect"]
+    assert row["trial_low"] < mean < row["trial_high"]
+    assert row["external_low"] < mean + 1 < row["external_high"]
+    assert row["gap_low"] < 1 < row["gap_high"]
+    assert row["slope_low"] < truth.std() < row["slope_high"]
+    assert "bears out their pattern" in " ".join(str(found).split())
+    assert json.loads(results_bytes(found))["external"]["table"][0]["gap"] == row["gap"]
+
+
+def test_the_narrowing_is_that_between_two_analyses():
+    X, y, _ = registry(effect=lambda X: 0, bias=0)
+    few = trial(120)
+    ours, plain = (
+        itr.validate("1", itr.Study(*few, external=each)) for each in (itr.ExternalData(X, y), None)
+    )
+    errors = [each.effects.loc[("target", 1), "std_error"] for each in (ours, plain)]
+    assert ours.external.narrowing == pytest.approx(1 - errors[0] / errors[1])
+    assert ours.external.narrowing > 0.05 and ours.external.table.empty
+    pd.testing.assert_frame_equal(ours.trial, plain.trial)
+
+
+def test_the_estimate_is_the_trials_own_regression_on_the_scores():
+    X, arm, y = trial()
+    study = itr.Study(X, arm, y, external=itr.ExternalData(*registry()[:2]))
+    design = np.c_[pd.get_dummies(X, dtype=float), scores(study)]
+    by_hand = sm.OLS(y[arm == 1], design[arm == 1]).fit().predict(design).mean()
+    assert itr.estimate_value("all", study, outcome_model="linear").value == pytest.approx(by_hand)
+
+
+def test_a_score_that_is_linear_is_not_warned_of_but_a_repeated_covariate_is():
+    (X, arm, y), (others, theirs, _) = trial(), registry(300)
+    data = itr.ExternalData(others, theirs, outcome_model=LinearRegression())
+    for table, warned in (X, False), (X.assign(e=2 * X["a"]), True):
+        learner = itr.TransferLearner(classifier=FAST.classifier)
+        said = " ".join(learner.fit(itr.Study(table, arm, y, external=data)).warnings_)
+        assert ("rank deficient" in said) == warned and "external prognostic" not in said
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (lambda y: 7 + 100 * y, "bears out|not on the scale"),
+        (lambda y: -y, "run the other way|bears out"),
+    ],
+)
+def test_another_scale_or_direction_changes_no_estimate(found, change, said):
+    X, y, arm = registry()
+    study = itr.Study(*trial(), X[:600], external=itr.ExternalData(X, change(y), arm))
+    first, second = (itr.validate("d < 0.5", each) for each in (found.study, study))
+    assert second.value.value == pytest.approx(first.value.value, abs=0.02 * first.value.std_error)
+    assert all(each in second.external.text for each in said.split("|"))
+    assert second.external.table["gap"].isna().all()
+
+
+def test_a_reversed_pattern_is_contradicted_and_noise_proposes_none():
+    X, y, arm = registry(effect=lambda X: -effect(X))
+    for outcome, said in (y, "trial contradicts"), (y[::-1], "show no pattern"):
+        study = itr.Study(*trial(800), external=itr.ExternalData(X, outcome, arm))
+        assert said in itr.validate("1", study).external.text
+
+
+def test_the_saved_files_need_no_registry_and_hold_no_row(found, tmp_path):
+    X, others = registry()[0], people(np.random.default_rng(2), 50)
+    found.effect_model.save(tmp_path / "effects.json")
+    found.rule.save(tmp_path / "rule.json")
+    loaded = itr.load_effects(tmp_path / "effects.json").predict(others)
+    pd.testing.assert_frame_equal(loaded, found.predict_effect(others), atol=1e-5)
+    assert "external" not in (tmp_path / "rule.json").read_text()
+    saved = json.loads((tmp_path / "effects.json").read_text())
+    own = saved["external"]
+    centres = np.reshape(own["kernel_centres"], (-1, 7)) * own["feature_scale"]
+    gaps = (centres + own["feature_center"])[:, None, :4] - X.iloc[:, :4].to_numpy()
+    assert np.abs(gaps).max(axis=2).min() > 1e-3
+    saved["external"]["features"][0] = 99
+    (tmp_path / "effects.json").write_text(json.dumps(saved))
+    with pytest.raises(ValueError, match="damaged"):
+        itr.load_effects(tmp_path / "effects.json")
+
+
+def test_the_check_of_the_transfer_uses_no_score():
+    X, y, _ = registry(600, effect=lambda X: 0, bias=0)
+    plain = itr.check_transfer(itr.Study(*trial(), X, target_outcome=y))
+    study = itr.Study(*trial(), X, target_outcome=y, external=itr.ExternalData(X, y))
+    learner = itr.AdaptiveLearner(itr.EntropyBalancing(), classifier=FAST.classifier)
+    for check in (
+        itr.check_transfer(study),
+        itr.recommend(study, learner=learner, n_resamples=0).check,
+    ):
+        assert check.ci == pytest.approx(plain.ci) and "without the external data" in check.text
+
+
+def test_a_registry_is_taken_as_it_comes():
+    X, y, arm = registry()
+    X = X.drop(columns="d").assign(c=X["c"] + 100, note="x")
+    X.loc[:399, "b"], X.loc[400:499, "site"], y[500:550] = np.nan, "north", np.nan
+    arm = np.where(np.arange(4000) >= 3900, "other", arm.astype(str)).astype(object)
+    arm[600:610] = None
+    study = itr.Study(*trial(), external=itr.ExternalData(X, y, arm))
+    (said,) = study.warnings
+    for words in (
+        "lacks the covariate(s) 'd'",
+        "'c' is not used, since it runs from",
+        "100 row(s) had an arm that the trial lacks ('other')",
+        "10 row(s) lack the treatment",
+        "50 row(s) lack the outcome",
+        "count as one ('north')",
+        "'b' in 400",
+    ):
+        assert words in said
+    assert sum(study.external.sizes) == 3840
+    assert np.corrcoef(scores(study)[:, 0], np.abs(study.X["a"]))[0, 1] > 0.8
+
+
+def test_a_censored_registry_serves_a_yes_no_trial():
+    (X, arm, y), (others, theirs, _) = trial(), registry(1500, lambda X: 0, 0)
+    lost = np.random.default_rng(0).exponential(8, 1500)
+    times = itr.Survival(np.minimum(np.exp(theirs), lost), np.exp(theirs) < lost, 5)
+    study = itr.Study(X, arm, y > 1, external=itr.ExternalData(others, times))
+    assert np.corrcoef(scores(study)[:, 0], risk(X))[0, 1] > 0.8
+
+
+def test_a_large_registry_is_sampled_but_for_its_rare_arm(monkeypatch):
+    monkeypatch.setattr(external, "MOST", 500)
+    X, y, _ = registry()
+    study = itr.Study(*trial(), external=itr.ExternalData(X, y, np.arange(4000) < 60))
+    assert study.external.sizes == (440, 60) and "500 of 4,000" in study.warnings[0]
+
+
+@pytest.mark.parametrize("copy", ["whole", "rescaled", "controls", "some"])
+def test_the_trials_own_rows_are_left_out(copy):
+    (X, arm, y), (others, theirs, _) = trial(), registry(1000)
+    own = {"controls": arm == 0, "some": np.arange(400) < 12}.get(copy, arm >= 0)
+    both = pd.concat([X[own], others]), np.r_[y[own] * (1 + (copy == "rescaled")), theirs]
+    study = itr.Study(X, arm, y, external=itr.ExternalData(*both))
+    assert f"{own.sum()} row(s) seem to be the trial's own" in study.warnings[0]
+    clean = itr.Study(X, arm, y, external=itr.ExternalData(others, theirs))
+    np.testing.assert_array_equal(scores(study), scores(clean))
+    assert not clean.warnings
+
+
+def test_a_copy_of_a_trial_with_coarse_covariates_is_refused():
+    X, arm, y = trial()
+    X, y, order = X[["site"]], y > 1, np.random.default_rng(0).permutation(400)
+    with pytest.raises(ValueError, match="hold the trial's own people"):
+        itr.Study(X, arm, y, external=itr.ExternalData(X.iloc[order], y[order], arm[order]))
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 2**30), st.sampled_from([2, 30, 1000, 30_000]), st.booleans())
+def test_strangers_who_match_by_chance_are_kept(seed, patterns, by_arm):
+    rng = np.random.default_rng(seed)
+
+    def keys(n):
+        x = rng.integers(patterns, size=n)
+        return Keys.of([x], 1.0 * (rng.random(n) < 0.1 + 0.6 * (x % 2)), rng.integers(2, size=n))
+
+    ours, theirs = keys(500), keys(5000)
+    assert not own_rows(ours, theirs._replace(arm=theirs.arm * by_arm), by_arm).any()
+
+
+def test_own_models_replace_the_scores_and_never_give_a_row_its_own_outcome(tmp_path):
+    (X, arm, y), (others, theirs, given) = trial(), registry(1500)
+    data = itr.ExternalData(
+        others, theirs, given, outcome_model=KNeighborsRegressor(1), effect_model=LinearRegression()
+    )
+    study = itr.Study(X, arm, y, others, external=data)
+    prognostic, linear = study.target.scores.values()
+    assert np.isin(prognostic[given == 0], theirs).all() and not (prognostic == theirs).any()
+    design = pd.get_dummies(X, dtype=float)
+    assert sm.OLS(scores(study)[:, 1], design).fit().rsquared == pytest.approx(1)
+    assert np.corrcoef(linear, others["d"])[0, 1] < -0.6
+    model = itr.recommend(study, learner=FAST, n_resamples=0).effect_model
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
+    with pytest.raises(itr.OptionError, match="JSON cannot hold"):
+        model.save(tmp_path / "effects.json")
+
+
+def test_bad_external_data_are_refused():
+    X, y, arm = registry(200)
+    for message, make in {
+        "takes ExternalData": lambda: X,
+        "199 values, but its covariates have 200": lambda: itr.ExternalData(X, y[1:]),
+        "one value for each of 200": lambda: itr.ExternalData(X, y, arm[1:]),
+        "labels .* but the trial's arms are 0, 1": lambda: itr.ExternalData(X, y, arm + 5),
+        "share no covariate": lambda: itr.ExternalData(X.add_prefix("x"), y),
+        "cannot be matched": lambda: itr.ExternalData(X.iloc[:, :2].to_numpy(), y),
+        "Too few external rows": lambda: itr.ExternalData(X[:10], y[:10]),
+        "same in every row": lambda: itr.ExternalData(X, 0 * y),
+        "external data: horizon=99": lambda: itr.ExternalData(X, itr.Survival(abs(y), arm, 99)),
+        "is a classifier": lambda: itr.ExternalData(X, y, outcome_model=LogisticRegression()),
+        "needs the external treatment": lambda: itr.ExternalData(X, y, effect_model=FAST),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            itr.Study(*trial(100), external=make())

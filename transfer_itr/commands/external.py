@@ -1,0 +1,192 @@
+"""``--external``: a registry's file, read as far as it matches the trial's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple, cast
+
+import pandas as pd
+
+from itr_core.data.columns import Column, label
+from itr_core.errors import InputWarning, warn
+from learners.external.data import ExternalData
+from learners.scores.survival import Survival
+from transfer_itr.commands.design import read_numeric
+from transfer_itr.commands.options import FitOptions
+from transfer_itr.commands.outcomes import COMPETING, EVENT, read_measure, read_status
+from transfer_itr.commands.published import shown_name
+from transfer_itr.tables.edits import Edits
+from transfer_itr.tables.files import open_sheet
+from transfer_itr.tables.filters import choose_rows, parse_condition
+from transfer_itr.tables.guards import check_codes
+from transfer_itr.tables.layout import fold
+from transfer_itr.tables.matching import read_like, remedy_for
+from transfer_itr.tables.sheet import Sheet, among
+from transfer_itr.tables.values import CORRECT_IT, Cells, Parsed, with_log1p
+
+_FLAGS = ("outcome", "treatment", "event", "label", "competing_label", "horizon", "rows")
+
+
+class TrialAsRead(NamedTuple):
+    """The trial's ``sheet``, the arm of each row that is analysed, and its covariates."""
+
+    sheet: Sheet
+    treatment: pd.Series
+    columns: Sequence[Column]
+
+
+def check_external_flags(options: FitOptions) -> None:
+    """Refuse a flag that lacks another which it depends on."""
+    for name in _FLAGS:
+        if getattr(options, f"external_{name}") is not None and options.external is None:
+            raise ValueError(f"--external-{name.replace('_', '-')} needs --external FILE.")
+    own = _completed(options)
+    if own.external_event and own.external_horizon is None:
+        raise ValueError("--external-event needs --external-horizon.")
+    if not own.external_event and (options.external_horizon or options.external_competing_label):
+        raise ValueError("--external-horizon and --external-competing-label need --external-event.")
+    if own.external_competing_label and not own.external_label:
+        raise ValueError("--external-competing-label needs --external-label: the event's own code.")
+
+
+def _completed(options: FitOptions) -> FitOptions:
+    """Give a column that has the trial's name the trial's flags too."""
+    outcome = options.external_outcome or options.outcome
+    same = fold(outcome) == fold(options.outcome)
+    event = options.external_event or (options.event if same else None)
+    same = fold(event) == fold(options.event or "") if event else same
+    labels = (options.event_label if event else options.outcome_label), options.competing_label
+    first, second = labels if same and options.external_label is None else (None, None)
+    return replace(
+        options,
+        external_outcome=outcome,
+        external_event=event,
+        external_label=options.external_label or first,
+        external_competing_label=options.external_competing_label or second,
+        external_horizon=options.horizon
+        if options.external_horizon is None
+        else options.external_horizon,
+    )
+
+
+def open_external(options: FitOptions, edits: Edits, trial: Sheet) -> Sheet:
+    """Open the file, before any recoding of the ``trial``'s sheet."""
+    options, path = _completed(options), cast(Path, options.external)
+    condition = parse_condition(options.external_rows, "--external-rows")
+    measured = [*filter(None, [options.external_outcome, options.external_event])]
+    needed = [*measured, *filter(None, [options.external_treatment])]
+    needed += condition.columns if condition else ()
+    wanted = [*needed, *options.covariates]
+    keep = among(edits.sources([*wanted, options.treatment]))
+    sheet = open_sheet(path, edits.sources(wanted), options.encoding, keep=keep)
+    sheet = edits.renamed(sheet, wanted, "external")
+    offer = " Name its own with --external-outcome." * (not sheet.has(measured[0]))
+    sheet.require(list(dict.fromkeys(needed)), options.covariates, offer)
+    # A file is recoded alike in each of its roles.
+    files = {"trial": options.trial, "target": options.target or options.trial}
+    roles = [role for role, other in files.items() if _same(path, other)]
+    if not roles:
+        edits.settle(trial, sheet, "external")
+    return edits.recoded(sheet, [*measured, *options.covariates], "external", *roles)
+
+
+def _same(path: Path, other: Path | None) -> bool:
+    return other is not None and path.exists() and other.exists() and path.samefile(other)
+
+
+def read_external(
+    sheet: Sheet, trial: TrialAsRead, options: FitOptions
+) -> tuple[ExternalData, list[str]]:
+    """Return the external data, and notes on how they were read."""
+    options, notes = _completed(options), [f"{len(sheet):,} rows in {sheet.name}"]
+    condition = parse_condition(options.external_rows, "--external-rows")
+    sheet, chosen = choose_rows(sheet, condition, options.decimal)
+    notes[0] = "; ".join([notes[0], *map(str, chosen)])
+    if _same(cast(Path, options.external), options.trial):
+        sheet = sheet.rows(~sheet.cells.index.isin(trial.treatment.index))
+        if not len(sheet):
+            raise ValueError(
+                "--external holds only the trial's own rows, whose outcomes would leak into the "
+                "held-out value. Give other people's."
+            )
+        notes[0] += f"; {len(sheet):,} that are not the trial's own"
+    outcome, kept, said = _outcome(sheet, options)
+    if not kept.all():
+        sheet, notes[0] = sheet.rows(kept), notes[0] + f"; {kept.sum():,} with a time and a status"
+    present = [column for column in trial.columns if sheet.has(column.name)]
+    table = {shown_name(column): _covariate(column, sheet, options) for column in present}
+    X = pd.DataFrame({k: v for k, v in table.items() if v is not None}, sheet.cells.index)
+    if X.columns.empty:
+        raise ValueError(
+            f"{sheet.name} has none of the covariates. If their names differ, use --rename."
+        )
+    data = ExternalData(X, outcome, _treatment(sheet, trial, options), random_state=options.seed)
+    return data, notes + said
+
+
+def _outcome(
+    sheet: Sheet, options: FitOptions
+) -> tuple[pd.Series | Survival, pd.Series, list[str]]:
+    """Return the outcome, the rows that it is for, and how its labels were counted."""
+    name, labels = cast(str, options.external_outcome), options.external_label
+    cells = Cells(sheet, name, options.decimal)
+    if not options.external_event:
+        if options.event:
+            warn(
+                f"The trial's outcome is a censored time, but {name!r} in {sheet.name} is taken as "
+                "a plain outcome. If it is a time too, name its status with --external-event.",
+                InputWarning,
+            )
+        logged, better = (
+            options.outcome in options.log1p,
+            "lower" if options.lower_is_better else "higher",
+        )
+        values, said = read_measure(cells, name, labels, "external", logged, better)
+        return values, pd.Series(True, values.index), said
+    competing = options.external_competing_label
+    codes = Cells(sheet, options.external_event, options.decimal)
+    status, note = read_status(codes, labels, competing, "external")
+    time = read_numeric(cells).rename(name)
+    kept = time.notna() & status.notna()
+    others = status[kept] == COMPETING if competing else None
+    horizon, measure = cast(float, options.external_horizon), str(options.measure or "rmst")
+    survival = Survival(time[kept], status[kept] == EVENT, horizon, measure, competing=others)
+    return survival, kept, [note]
+
+
+def _covariate(column: Column, sheet: Sheet, options: FitOptions) -> pd.Series | None:
+    try:
+        cells, parsed = read_like(column, sheet, options.decimal)
+        if column.levels is not None:
+            return _or_its_own(parsed, cells)
+        check_codes(cells.strictly(parsed, remedy_for(column, cells, parsed)), cells)
+        return cells.strictly(with_log1p(parsed), CORRECT_IT) if column.log1p else parsed.values
+    except ValueError as error:
+        warn(f"The external {column.name!r} is not used. {error}", InputWarning)
+        return None
+
+
+def _or_its_own(parsed: Parsed, cells: Cells) -> pd.Series:
+    """Keep a label that the trial lacks as the file has it."""
+    if not len(parsed.problems):
+        return parsed.values
+    return parsed.values.where(
+        parsed.values.notna(), cells.strictly(cells.categories(), CORRECT_IT)
+    )
+
+
+def _treatment(sheet: Sheet, trial: TrialAsRead, options: FitOptions) -> pd.Series | None:
+    if options.external_treatment is None:
+        if sheet.has(options.treatment) and len(Cells(sheet, options.treatment).present) > 1:
+            raise ValueError(
+                f"{sheet.name} has several values in {options.treatment!r}, but without "
+                "--external-treatment everyone in it counts as a control. Name the column with "
+                "that flag, or keep the controls with --external-rows."
+            )
+        return None
+    arms = [label(arm) for arm in trial.treatment.unique()]
+    cells = Cells(sheet, options.external_treatment, options.decimal)
+    codes = Cells(trial.sheet, options.treatment).label_codes(arms)
+    return _or_its_own(cells.categories(arms, codes), cells)
