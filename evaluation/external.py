@@ -18,9 +18,11 @@ from itr_core.checks import Array
 from itr_core.data.covariates import Sample
 from itr_core.data.study import Study
 from itr_core.display import Scale, Summarized, Summary, joined
-from itr_core.errors import recording
+from itr_core.errors import listing, recording
 from learners.external.registry import Registry
 
+_CLEAR = 2.0  # Standard errors.
+_FAR = 0.1  # The share of the target outside their range that is worth saying.
 _SAME_UNITS = 2.0  # Outcomes whose standard deviations differ by more are on different scales.
 _FIGURES, _ENDS = ("trial", "external", "gap", "slope"), ("value", "low", "high")
 
@@ -36,7 +38,7 @@ class Contribution(Summarized):
     narrowing : float
         The share by which they narrow the intervals of the average effects.
     correlation : float
-        That of their prognostic score with the trial's outcomes, within arms.
+        That of their prognostic score with the trial's outcomes on the same arm.
     table : DataFrame
         A row for each ``arm`` that they compare ``against`` another. ``trial`` and ``external`` are
         the two estimates of its effect in the target. Their ``gap``, external less trial, is NaN
@@ -71,23 +73,28 @@ def contribution_of(whole: Scorer, scorer: Scorer, scale: Scale) -> Contribution
     study = whole.study
     if (registry := cast(Registry | None, study.external)) is None:
         return None
-    narrowing, correlation = _narrowing(whole), _correlation(study)
+    narrowing, same_arm = _narrowing(whole), study.arm == registry.arms[0]
+    correlation = _correlation(study, same_arm)
     # A score that clearly runs against the trial's outcome is of an outcome coded the other way.
-    turned = correlation * math.sqrt(len(study)) < -2
+    turned = (clearly := correlation * math.sqrt(same_arm.sum())) < -_CLEAR
     alike = not turned and _on_one_scale(study, registry)
     arms = [_compared(scorer, registry, k, alike, turned) for k in range(1, len(registry.arms))]
     used, size = sum(registry.sizes), f"{abs(narrowing):.0%}"
     change = "no narrower" if size == "0%" else f"{size} {'narrower' if narrowing > 0 else 'wider'}"
     among = f" of {registry.n_given:,}" * (used < registry.n_given)
-    only = f", all on {study.arm_names[registry.arms[0]]}," * (not arms)
-    first = (
+    first = study.arm_names[registry.arms[0]]
+    only = f", all on {first}," * (not arms)
+    way = ", so theirs is taken to run the other way" * turned
+    if arms and abs(clearly) < _CLEAR:
+        way = ", too little to confirm that theirs runs the same way, as is assumed"
+    lines = [
         f"Scores from {used:,}{among} external rows{only} make the interval of the average effect "
-        f"{change}; their prognostic score has a correlation of {correlation:.2f} with the "
-        "trial's outcome"
-        + ", so theirs is taken to run the other way." * turned
-        + "." * (not turned)
-    )
-    lines = [first, *(" ".join(_words(each, study, registry, scale)) for each in arms)]
+        f"{change}. Their prognostic score has a correlation of {correlation:.2f} with the trial's "
+        f"outcome on {first}{way}.",
+        *(" ".join(_words(each, study, registry, scale)) for each in arms),
+        " ".join(_reservations(scorer, registry, alike) if arms else ()),
+    ]
+    lines = list(filter(None, lines))
     return Contribution(
         used, narrowing, correlation, _table(arms, study, registry), "\n".join(lines)
     )
@@ -104,20 +111,20 @@ def _narrowing(whole: Scorer) -> float:
     return 1 - ours / theirs if theirs else 0.0
 
 
-def _correlation(study: Study) -> float:
-    outcome = study.outcome + (0 if study.explained is None else study.explained)
-    y, score = (
-        each - (np.bincount(study.arm, each) / np.bincount(study.arm))[study.arm]
-        for each in (outcome, next(iter(study.trial.scores.values())))
-    )
+def _unadjusted(study: Study) -> Array:
+    return study.outcome + (0 if study.explained is None else study.explained)
+
+
+def _correlation(study: Study, rows: Array) -> float:
+    prognostic = next(iter(study.trial.scores.values()))
+    y, score = (each[rows] - each[rows].mean() for each in (_unadjusted(study), prognostic))
     return float(y @ score / (math.sqrt((y @ y) * (score @ score)) or 1))
 
 
 def _on_one_scale(study: Study, registry: Registry) -> bool:
     if study.measured.estimand != registry.measured.estimand:
         return False
-    outcome = study.outcome + (0 if study.explained is None else study.explained)
-    ratio = outcome.std() / registry.spread
+    ratio = _unadjusted(study).std() / registry.spread
     return study.measured.is_share or 1 / _SAME_UNITS < ratio < _SAME_UNITS
 
 
@@ -168,8 +175,7 @@ def _words(found: _Arm, study: Study, registry: Registry, scale: Scale) -> Itera
     else:
         yield (
             f"For the same people they put {effect} at {said(found.external)}, and the trial at "
-            f"{said(found.trial)}. If both measure the outcome alike and the trial carries over, "
-            f"the gap of {said(found.gap)} measures their confounding."
+            f"{said(found.trial)}: a gap of {said(found.gap)}."
         )
     if (slope := found.slope) is None:
         ratio = ", as an odds ratio," * registry.measured.is_risk
@@ -180,6 +186,20 @@ def _words(found: _Arm, study: Study, registry: Registry, scale: Scale) -> Itera
         f"The trial {verb} their pattern of who benefits: where their effect is a standard "
         f"deviation higher, its own differs by {said(slope)}."
     )
+
+
+def _reservations(scorer: Scorer, registry: Registry, alike: bool) -> Iterator[str]:
+    """Say what else than confounding may set their effects apart from the trial's."""
+    if alike:
+        yield (
+            "A gap measures their confounding if both sources record things alike, and the "
+            "covariates explain how the effect differs between their people."
+        )
+    lacking = [n for n in scorer.study.trial.encoding.sources if n not in registry.covariates]
+    if lacking:
+        yield f"Their figures cannot allow for {listing(lacking)}."
+    if (outside := registry.outside(scorer.averaged_over)) > _FAR:
+        yield f"They are an extrapolation for the {outside:.0%} of the target outside their range."
 
 
 def _table(arms: list[_Arm], study: Study, registry: Registry) -> pd.DataFrame:

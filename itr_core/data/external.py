@@ -13,7 +13,7 @@ from itr_core.data.arms import same_label
 from itr_core.data.columns import MISSING_LEVEL, Column, encode_column, label, middle
 from itr_core.data.covariates import Encoding, Sample, columns_of
 from itr_core.data.outcome import Outcome
-from itr_core.data.own_rows import Keys, own_rows
+from itr_core.data.own_rows import Records, own_rows
 from itr_core.display import joined
 from itr_core.errors import listing
 from itr_core.message import either
@@ -80,36 +80,25 @@ def read_external(
     X: Any, outcome: Outcome, treatment: Any, trial: Trial, rng: np.random.Generator
 ) -> ExternalRows:
     """Match external rows to a trial."""
-    notes = list[str]()
-    raw, index = columns_of(X, ROLE, None if not trial.covariates.encoding.named else _names(trial))
+    notes, encoding = list[str](), trial.covariates.encoding
+    raw, index = columns_of(X, ROLE, set(encoding.sources) if encoding.named else None)
     columns = _shared(raw, index is not None, trial.covariates, notes)
     size = len(next(iter(raw.values())))
-    if len(outcome.recorded) != size:
-        raise ValueError(
-            f"The external outcome has {len(outcome.recorded):,} values, but its covariates have "
-            f"{size:,} rows. Give one value per row."
-        )
-    outcome.check_rows(size, index)
     arm = _arms(treatment, size, index, trial.arms, notes)
     if not outcome.unobserved and (unknown := np.isnan(outcome.recorded) & (arm >= 0)).any():
         notes.append(f"{unknown.sum():,} row(s) lack the outcome.")
         arm[unknown] = -1
-    ours = trial.covariates
-    keys = Keys.of((_as_given(ours, c) for c, _ in columns), trial.outcome.recorded, trial.arm)
-    others = Keys.of((_coded(*each) for each in columns), outcome.recorded, arm)
-    own = own_rows(keys, others, by_arm=treatment is not None) & (arm >= 0)
-    if own.any():
+    ours, rows = trial.covariates, _sampled(arm, rng, notes)
+    records = Records([_as_given(ours, c) for c, _ in columns], trial.outcome.recorded, trial.arm)
+    others = Records([_coded(c, v[rows]) for c, v in columns], outcome.recorded[rows], arm[rows])
+    if len(rows) and (own := own_rows(records, others, by_arm=treatment is not None)).any():
         notes.append(f"{own.sum():,} row(s) seem to be the trial's own people, or match them.")
-        arm[own] = -1
-    rows = _rows_to_fit(arm, trial.arms, rng, notes)
+        rows = rows[~own]
+    rows = rows[_in_large_arms(arm[rows], trial.arms, notes)]
     covariates, shared = _encoded([(c, v[rows]) for c, v in columns], ours.encoding, notes)
     arms, arm = np.unique(arm[rows], return_inverse=True)
     positions = np.flatnonzero(np.isin(ours.encoding.owners, shared))
     return ExternalRows(covariates, positions, arm, tuple(arms.tolist()), outcome.rows(rows), notes)
-
-
-def _names(trial: Trial) -> set[str]:
-    return set(trial.covariates.encoding.sources)
 
 
 def _shared(
@@ -204,22 +193,25 @@ def _arms(
     return arm
 
 
-def _rows_to_fit(
-    arm: Array, arms: tuple[object, ...], rng: np.random.Generator, notes: list[str]
-) -> Array:
-    """Return the rows of the arms that have enough, and no more than `MOST` in all."""
-    members = [np.flatnonzero(arm == k) for k in range(len(arms))]
+def _in_large_arms(arm: Array, arms: tuple[object, ...], notes: list[str]) -> Array:
+    """Mark the rows of the arms that have enough to learn from."""
+    sizes = np.bincount(arm, minlength=len(arms))
     notes += [
-        f"Only {len(rows)} row(s) had {name!r}, and learning from an arm takes {FEWEST}."
-        for name, rows in zip(arms, members, strict=True)
-        if 0 < len(rows) < FEWEST
+        f"Only {size} row(s) had {name!r}, and learning from an arm takes {FEWEST}."
+        for name, size in zip(arms, sizes, strict=True)
+        if 0 < size < FEWEST
     ]
-    members = sorted((rows for rows in members if len(rows) >= FEWEST), key=len)
-    if not members:
+    if sizes.max() < FEWEST:
         raise ValueError(
             " ".join(["Too few external rows are left to learn from.", *notes])
             + " Give other people's rows, or fit without them."
         )
+    return sizes[arm] >= FEWEST
+
+
+def _sampled(arm: Array, rng: np.random.Generator, notes: list[str]) -> Array:
+    """Return the rows that have an arm, and no more than `MOST` of them."""
+    members = sorted((np.flatnonzero(arm == k) for k in range(max(arm.max(), 0) + 1)), key=len)
     room, kept = MOST, []
     for k, rows in enumerate(members):  # A rare arm keeps all its rows.
         count = min(len(rows), room // (len(members) - k))

@@ -31,7 +31,7 @@ def surface_entry(surface: Surface) -> dict[str, Any]:
     curves, products, shapes = features.curves, features.products, features.shapes
     arrays = {
         "feature_center": features.center,
-        "feature_scale": np.where(np.isfinite(features.scale), features.scale, 0),
+        "feature_scale": np.nan_to_num(features.scale, posinf=0),
         "kernel_features": features.lines,
         "kernel_centres": curves.kernel.centres,
         "kernel_transform": curves.kernel.transform,
@@ -42,7 +42,7 @@ def surface_entry(surface: Surface) -> dict[str, Any]:
         "product_center": products.center,
         "product_scale": products.scale,
         "baseline_center": features.slopes.center,
-        "baseline_scale": features.slopes.scale,
+        "baseline_scale": np.nan_to_num(features.slopes.scale, posinf=0),
         "risk": features.risk,
         "shape_features": shapes.features,
         "shape_cuts": shapes.cuts,
@@ -118,6 +118,9 @@ def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> Surface:
     """Check the description of a model, for a design matrix with ``size`` columns."""
     array, positions = partial(_array, entry), partial(_positions, entry)
 
+    def scale(name: str) -> Array:
+        return np.where((values := array(name, size)) == 0, np.inf, values)  # It never varied.
+
     def number(name: str, *limits: float) -> float:
         return check_number(name, take_field(entry, name), *limits, strict=True)
 
@@ -126,10 +129,10 @@ def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> Surface:
     centres = array("kernel_centres", len(transform), len(lines))
     kernel = Kernel(centres, number("kernel_width", 0), transform)
     count, pairs = len(array("product_scale", -1)), len(array("shape_scale", -1))
-    scale, shared = array("feature_scale", size), size + len(center) + count
+    shared = size + len(center) + count
     features = Features(
         array("feature_center", size),
-        np.where(scale == 0, np.inf, scale),  # A feature that never varied.
+        scale("feature_scale"),
         lines,
         Curves(kernel, center, number("curve_scale", 0)),
         Products(
@@ -139,7 +142,7 @@ def read_surface(entry: dict[str, Any], size: int, n_arms: int) -> Surface:
             array("product_center", count),
             array("product_scale", count),
         ),
-        Slopes(array("baseline_center", size), array("baseline_scale", size), np.zeros(size)),
+        Slopes(array("baseline_center", size), scale("baseline_scale"), np.zeros(size)),
         array("risk", shared),
         Shapes(
             positions("shape_features", size + 1, pairs, 2),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -85,15 +87,19 @@ class ExternalData:
     def learn(self, trial: Trial) -> Registry:
         """Fit the scores for a trial; `Study` calls this once."""
         rng = generator(self.random_state)
+        with _of_external():
+            self.outcome.check_rows(len(self.X), getattr(self.X, "index", None))
         rows = read_external(self.X, self.outcome, self.treatment, trial, rng)
         outcome = rows.outcome.towards(trial.outcome.sign)
-        y = _numbers(rows, outcome, [arm_names(trial.arms)[k] for k in rows.arms])
+        with _of_external():
+            y = _numbers(rows, outcome, [arm_names(trial.arms)[k] for k in rows.arms])
         with single_threaded():
             chance = _chances(rows)
             scores, covariance = _default_scores(rows, y, outcome.is_risk, chance)
         own = [each for each in (self.outcome_model, self.effect_model) if each is not None]
         if own:
-            scores = self._with_own_models(scores, rows, y, chance, rng)
+            with _of_external():
+                scores = self._with_own_models(scores, rows, y, chance, rng)
         return Registry(
             scores,
             covariance,
@@ -104,6 +110,7 @@ class ExternalData:
             outcome.rows(np.zeros(0, dtype=int)),
             float(y.std()),
             rows.notes,
+            np.array([(each.min(), each.max()) for each in rows.covariates.features()], float),
             [type(each).__name__ for each in own],
         )
 
@@ -123,7 +130,7 @@ class ExternalData:
             if is_classifier(model) and not logistic:
                 raise OptionError(
                     f"outcome_model is a classifier ({type(model).__name__}), but the external "
-                    "outcome is not yes/no. Use a regressor."
+                    "outcome's numbers are not just 0 and 1. Use a regressor."
                 )
             fitted = own(model, "outcome_model").fit(design[first], y[first], rng, logistic)
             scores = replace(scores, prognostic=fitted)
@@ -149,24 +156,31 @@ def _with_gaps(values: Any) -> Outcome:
 
 
 def _numbers(rows: ExternalRows, outcome: Outcome, names: list[str]) -> Array:
-    """Return the outcome as a number per row, and say whose data any complaint is about."""
+    """Return the outcome as a number per row."""
     adjusters = partial(standardized, rows.covariates)
-    with recording(mute=True) as heard:
-        try:
-            outcome.check(rows.arm, names, adjusters)
-            y = outcome.numbers(rows.arm, adjusters)
-        except ValueError as error:
-            raise ValueError(_of_external(error)) from None
-    for warning in heard:
-        warn(_of_external(warning), type(warning))
-    if not np.ptp(y):
-        raise ValueError(_of_external(f"{outcome.name} is the same in every row. Check it."))
+    outcome.check(rows.arm, names, adjusters)
+    if not np.ptp(y := outcome.numbers(rows.arm, adjusters)):
+        raise ValueError(f"{outcome.name} is the same in every row. Check the column.")
     return y
 
 
-def _of_external(complaint: object) -> Message:
-    parts = Message.of("In the external data: ", complaint).parts
-    return Message.of(*(p._replace(option=p.option and f"external_{p.option}") for p in parts))
+@contextmanager
+def _of_external() -> Iterator[None]:
+    """Say whose data any complaint is about, since the trial's are checked in the same words."""
+
+    def worded(complaint: object) -> Message:
+        parts = Message.of("In the external data: ", complaint).parts
+        return Message.of(*(p._replace(option=p.option and f"external_{p.option}") for p in parts))
+
+    with recording(mute=True) as heard:
+        try:
+            yield
+        except OptionError:
+            raise
+        except ValueError as error:
+            raise ValueError(worded(error)) from error
+    for warning in heard:
+        warn(worded(warning), type(warning))
 
 
 def _chances(rows: ExternalRows) -> Array:

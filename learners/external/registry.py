@@ -35,6 +35,7 @@ class Registry:
     measured: Outcome
     spread: float
     notes: list[str]
+    ranges: Array  # The least and the greatest value of each feature.
     own_models: list[str]
 
     def scored(self, sample: Sample) -> Sample:
@@ -49,6 +50,15 @@ class Registry:
             return sample.scores[scores.columns[arm]]
         means = (scores.surface.predict(scores.own_design(each)) for _, each in _blocks(sample))
         return np.concatenate([each[:, arm] - each[:, 0] for each in means])
+
+    def outside(self, people: People) -> float:
+        """Return the share of some people who lie outside its range on any shared covariate."""
+        at = self.scores.positions
+        low, high = self.ranges[: len(at)].T
+        marks = [
+            ((d[:, at] < low) | (d[:, at] > high)).any(1) for _, d in _blocks(people.covariates)
+        ]
+        return float(people.weight @ np.concatenate(marks))
 
     def average_effect(self, people: People, arm: int) -> tuple[float, float]:
         """Return the default model's mean of that effect among some people, and its error."""

@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import transfer_itr as itr
 from itr_core.data import external
-from itr_core.data.own_rows import Keys, own_rows
+from itr_core.data.own_rows import Records, own_rows
 from transfer_itr.results_file import results_bytes
 
 FAST = itr.AdaptiveLearner(
@@ -206,6 +207,44 @@ def test_the_trials_own_rows_are_left_out(copy):
     assert not clean.warnings
 
 
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize(
+    "recorded",
+    [
+        lambda X: X.round(1),
+        lambda X: X.assign(a=X["a"] + 0.3),
+        lambda X: X.assign(b=X["b"].mask(np.arange(len(X)) % 3 == 0)),
+        lambda X: X.assign(site=X["site"].replace("mid", "middle")),
+    ],
+)
+def test_own_rows_are_found_though_the_registry_records_them_otherwise(recorded, binary):
+    (X, arm, y), (others, theirs, _) = trial(), registry(1000)
+    y, theirs = (y > 1, theirs > 1) if binary else (y, theirs)
+    data = itr.ExternalData(recorded(pd.concat([X, others])), np.r_[y, theirs])
+    assert 970 <= itr.Study(X, arm, y, external=data).external.sizes[0] <= 1000
+
+
+def test_coarse_covariates_are_said_to_hide_any_overlap():
+    (X, arm, y), (others, theirs, _) = trial(), registry(1000)
+    study = itr.Study(X[["site"]], arm, y > 1, external=itr.ExternalData(others, theirs > 1))
+    assert "Too many rows are alike to check" in study.warnings[0]
+
+
+def test_a_narrower_registry_is_said_to_be_so_and_its_model_is_saved(tmp_path):
+    X, y, arm = registry()
+    rows = (X["site"] == "mid").to_numpy()
+    data = itr.ExternalData(X[rows].drop(columns="c"), y[rows], arm[rows])
+    found = itr.recommend(itr.Study(*trial(), external=data), learner=FAST, n_resamples=0)
+    X = found.study.X
+    beyond = (X["site"] != "mid").mean()
+    assert "cannot allow for 'c'" in found.external.text
+    share = int(re.search(r"extrapolation for the (\d+)%", found.external.text)[1])
+    assert share == pytest.approx(100 * beyond, abs=1.5)
+    found.effect_model.save(tmp_path / "effects.json")
+    loaded = itr.load_effects(tmp_path / "effects.json").predict(X)
+    pd.testing.assert_frame_equal(loaded, found.predict_effect(X), atol=1e-5)
+
+
 def test_a_copy_of_a_trial_with_coarse_covariates_is_refused():
     X, arm, y = trial()
     X, y, order = X[["site"]], y > 1, np.random.default_rng(0).permutation(400)
@@ -218,11 +257,15 @@ def test_a_copy_of_a_trial_with_coarse_covariates_is_refused():
 def test_strangers_who_match_by_chance_are_kept(seed, patterns, by_arm):
     rng = np.random.default_rng(seed)
 
-    def keys(n):
+    def records(n):
         x = rng.integers(patterns, size=n)
-        return Keys.of([x], 1.0 * (rng.random(n) < 0.1 + 0.6 * (x % 2)), rng.integers(2, size=n))
+        return Records(
+            [x // 2 * 1.0, x % 2 * 1.0],
+            1.0 * (rng.random(n) < 0.1 + 0.6 * (x % 2)),
+            rng.integers(2, size=n),
+        )
 
-    ours, theirs = keys(500), keys(5000)
+    ours, theirs = records(500), records(5000)
     assert not own_rows(ours, theirs._replace(arm=theirs.arm * by_arm), by_arm).any()
 
 
@@ -247,7 +290,7 @@ def test_bad_external_data_are_refused():
     X, y, arm = registry(200)
     for message, make in {
         "takes ExternalData": lambda: X,
-        "199 values, but its covariates have 200": lambda: itr.ExternalData(X, y[1:]),
+        "external data: outcome has length 199": lambda: itr.ExternalData(X, y[1:]),
         "one value for each of 200": lambda: itr.ExternalData(X, y, arm[1:]),
         "labels .* but the trial's arms are 0, 1": lambda: itr.ExternalData(X, y, arm + 5),
         "share no covariate": lambda: itr.ExternalData(X.add_prefix("x"), y),

@@ -76,6 +76,11 @@ def test_one_file_lends_the_rows_that_are_not_the_trials(tables):
     assert "holds only the trial's own rows" in run(PLAIN + flags)
 
 
+def test_a_registry_of_the_treated_is_not_taken_for_controls(tables):
+    said = run(PLAIN + "--external registry.csv --external-rows 'arm == drug'")
+    assert "external rows, all on drug," in said
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -100,7 +100,11 @@ def read_external(
     sheet: Sheet, trial: TrialAsRead, options: FitOptions
 ) -> tuple[ExternalData, list[str]]:
     """Return the external data, and notes on how they were read."""
-    options, notes = _completed(options), [f"{len(sheet):,} rows in {sheet.name}"]
+    stated, options, notes = (
+        options.external_label,
+        _completed(options),
+        [f"{len(sheet):,} rows in {sheet.name}"],
+    )
     condition = parse_condition(options.external_rows, "--external-rows")
     sheet, chosen = choose_rows(sheet, condition, options.decimal)
     notes[0] = "; ".join([notes[0], *map(str, chosen)])
@@ -112,7 +116,11 @@ def read_external(
                 "held-out value. Give other people's."
             )
         notes[0] += f"; {len(sheet):,} that are not the trial's own"
-    outcome, kept, said = _outcome(sheet, options)
+    try:
+        outcome, kept, said = _outcome(sheet, options)
+    except ValueError as error:
+        lent = " That label is the trial's, until the flag names another."
+        raise ValueError(f"{error}" + lent * (not stated and str(error).startswith("--"))) from None
     if not kept.all():
         sheet, notes[0] = sheet.rows(kept), notes[0] + f"; {kept.sum():,} with a time and a status"
     present = [column for column in trial.columns if sheet.has(column.name)]
@@ -178,15 +186,18 @@ def _or_its_own(parsed: Parsed, cells: Cells) -> pd.Series:
 
 
 def _treatment(sheet: Sheet, trial: TrialAsRead, options: FitOptions) -> pd.Series | None:
-    if options.external_treatment is None:
-        if sheet.has(options.treatment) and len(Cells(sheet, options.treatment).present) > 1:
-            raise ValueError(
-                f"{sheet.name} has several values in {options.treatment!r}, but without "
-                "--external-treatment everyone in it counts as a control. Name the column with "
-                "that flag, or keep the controls with --external-rows."
-            )
+    """Read the arms. Without the flag, a column of the trial's name must not contradict that."""
+    if not sheet.has(name := options.external_treatment or options.treatment):
         return None
-    arms = [label(arm) for arm in trial.treatment.unique()]
-    cells = Cells(sheet, options.external_treatment, options.decimal)
+    arms, cells = [label(arm) for arm in trial.treatment.unique()], Cells(sheet, name)
     codes = Cells(trial.sheet, options.treatment).label_codes(arms)
-    return _or_its_own(cells.categories(arms, codes), cells)
+    given = _or_its_own(cells.categories(arms, codes), cells)
+    if options.external_treatment:
+        return given
+    if given.nunique() > 1:
+        raise ValueError(
+            f"{sheet.name} has several values in {name!r}, but without --external-treatment "
+            "everyone in it counts as a control. Name the column with that flag, or keep the "
+            "controls with --external-rows."
+        )
+    return given if given.isin(arms).any() else None
