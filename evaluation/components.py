@@ -115,8 +115,8 @@ def _conflicts(
                 )
             elif k == rule and lead.low > 0:  # A cost, a harm or a limit has outweighed it.
                 text = (
-                    f"{part.words} favours {names[safer]} over {names[k]}, by {size}. The advice "
-                    "does not count the competing event"
+                    f"{part.words} favours {names[safer]} over {names[k]}, by {size}. That is not "
+                    "the measure that the advice goes by"
                 )
             else:
                 continue

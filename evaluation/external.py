@@ -43,7 +43,8 @@ class Contribution(Summarized):
         A row for each ``arm`` that they compare ``against`` another. ``trial`` and ``external`` are
         the two estimates of its effect in the target. Their ``gap``, external less trial, is NaN
         unless both are on one scale. ``slope`` is the rise in the trial's effect for a standard
-        deviation of the external one, if that varies. Each has its ``_low`` and ``_high``.
+        deviation of the external one, if that varies, with their outcome turned the trial's way.
+        Each has its ``_low`` and ``_high``.
     text : str
     """
 
@@ -77,7 +78,7 @@ def contribution_of(whole: Scorer, scorer: Scorer, scale: Scale) -> Contribution
     correlation = _correlation(study, same_arm)
     # A score that clearly runs against the trial's outcome is of an outcome coded the other way.
     turned = (clearly := correlation * math.sqrt(same_arm.sum())) < -_CLEAR
-    alike = not turned and _on_one_scale(study, registry)
+    alike = not turned and _on_one_scale(whole, registry)
     arms = [_compared(scorer, registry, k, alike, turned) for k in range(1, len(registry.arms))]
     used, size = sum(registry.sizes), f"{abs(narrowing):.0%}"
     change = "no narrower" if size == "0%" else f"{size} {'narrower' if narrowing > 0 else 'wider'}"
@@ -91,7 +92,7 @@ def contribution_of(whole: Scorer, scorer: Scorer, scale: Scale) -> Contribution
         f"Scores from {used:,}{among} external rows{only} make the interval of the average effect "
         f"{change}. Their prognostic score has a correlation of {correlation:.2f} with the trial's "
         f"outcome on {first}{way}.",
-        *(" ".join(_words(each, study, registry, scale)) for each in arms),
+        *(" ".join(_words(each, study, registry, scale, turned)) for each in arms),
         " ".join(_reservations(scorer, registry, alike) if arms else ()),
     ]
     lines = list(filter(None, lines))
@@ -121,11 +122,14 @@ def _correlation(study: Study, rows: Array) -> float:
     return float(y @ score / (math.sqrt((y @ y) * (score @ score)) or 1))
 
 
-def _on_one_scale(study: Study, registry: Registry) -> bool:
+def _on_one_scale(whole: Scorer, registry: Registry) -> bool:
+    """Compare the outcomes' spreads; and around their models, since entry criteria narrow them."""
+    study = whole.study
     if study.measured.estimand != registry.measured.estimand:
         return False
-    ratio = _unadjusted(study).std() / registry.spread
-    return study.measured.is_share or 1 / _SAME_UNITS < ratio < _SAME_UNITS
+    y, fitted = _unadjusted(study), whole.outcome.fitted[np.arange(len(study)), study.arm]
+    pairs = (y.std(), registry.spread), ((y - fitted).std(), registry.noise)
+    return study.measured.is_share or any(max(pair) < _SAME_UNITS * min(pair) for pair in pairs)
 
 
 def _compared(scorer: Scorer, registry: Registry, k: int, alike: bool, turned: bool) -> _Arm:
@@ -159,7 +163,9 @@ def _slope(scorer: Scorer, registry: Registry, k: int, sign: int) -> Interval | 
     return t_interval(found.value, found.spread, LEVEL)
 
 
-def _words(found: _Arm, study: Study, registry: Registry, scale: Scale) -> Iterator[str]:
+def _words(
+    found: _Arm, study: Study, registry: Registry, scale: Scale, turned: bool
+) -> Iterator[str]:
     def said(figure: Interval, scale: Scale = scale) -> str:
         return scale.sentence(figure.value, figure.low, figure.high, gain=True)
 
@@ -170,7 +176,7 @@ def _words(found: _Arm, study: Study, registry: Registry, scale: Scale) -> Itera
         own = said(found.external, Scale(registry.measured.is_share, found.external.std_error))
         yield (
             f"For the same people they put {effect} at {own} on {registry.measured.words}, which "
-            f"is not on the scale of the trial's {said(found.trial)}."
+            f"does not seem to be on the scale of the trial's {said(found.trial)}."
         )
     else:
         yield (
@@ -184,16 +190,17 @@ def _words(found: _Arm, study: Study, registry: Registry, scale: Scale) -> Itera
     verb = "bears out" if slope.low > 0 else "contradicts" if slope.high < 0 else "does not confirm"
     yield (
         f"The trial {verb} their pattern of who benefits: where their effect is a standard "
-        f"deviation higher, its own differs by {said(slope)}."
+        f"deviation {'lower' if turned else 'higher'}, its own differs by {said(slope)}."
     )
 
 
 def _reservations(scorer: Scorer, registry: Registry, alike: bool) -> Iterator[str]:
     """Say what else than confounding may set their effects apart from the trial's."""
+    yield "Their figure and its interval trust a model of their outcomes."
     if alike:
         yield (
-            "A gap measures their confounding if both sources record things alike, and the "
-            "covariates explain how the effect differs between their people."
+            "A gap measures their confounding if that model fits, both sources record things "
+            "alike, and the covariates explain how the effect differs between their people."
         )
     lacking = [n for n in scorer.study.trial.encoding.sources if n not in registry.covariates]
     if lacking:

@@ -115,8 +115,7 @@ def _gain_interval(difference: Estimate, level: float) -> Interval:
         return plain
     sides = [_side(part, weight, study) for part in (weight > 0, weight < 0)]
     if min(side.events for side in sides) >= FEW_EVENTS:
-        reach = discordant_reach(difference, level)
-        return plain._replace(low=plain.value - reach, high=plain.value + reach) if reach else plain
+        return _in_pairs(plain, weight, study, level) if few_discordant(difference) else plain
     value += sides[0].shift - sides[1].shift
     error = np.sqrt(spread.std_error**2 + sides[0].variance + sides[1].variance)
     padded = t_interval(study.goal.sign * value, Spread(float(error), np.inf), level)
@@ -125,17 +124,26 @@ def _gain_interval(difference: Estimate, level: float) -> Interval:
     return plain._replace(low=max(low, cost - 1), high=min(high, cost + 1))
 
 
-def discordant_reach(difference: Estimate, level: float = LEVEL) -> float:
-    """Return the least half-width of a difference of risks in pairs, or 0 if its own is more.
-
-    Pairs that all agree give a standard error of 0, though some of a new sample would not. The
-    exact limit for their share is the least that the arms could differ by.
-    """
+def few_discordant(difference: Estimate) -> bool:
+    """Tell whether a difference of risks has the standard error of a few pairs that disagree."""
     study, weight = difference.study, np.abs(difference.terms.residual_weight)
     if study.design.blocks is None and study.design.cluster is None:
-        return 0.0
-    least = weight.sum() / 2 * exact_limits(0, effective_rows(weight, study) / 2, level)[1]
-    return float(least) if least > t_interval(0, difference.spread, level).high else 0.0
+        return False
+    # With d such pairs among n, the standard error is about the root of d, over n.
+    root = difference.spread.std_error * effective_rows(weight, study) / weight.sum()
+    return bool(root**2 < FEW_EVENTS)
+
+
+def _in_pairs(plain: Interval, weight: Array, study: Study, level: float) -> Interval:
+    """Add a discordant pair of each kind (after Bonett and Price).
+
+    It reaches at least as far as the exact limit on the share of such pairs when there is none.
+    """
+    share, pairs = np.abs(weight).sum() / 2, effective_rows(np.abs(weight), study) / 2
+    added = ndtri((1 + level) / 2) * np.sqrt(2) / (pairs + 2)
+    padded = np.hypot(plain.high - plain.value, share * added)
+    reach = float(max(padded, share * exact_limits(0, pairs, level)[1]))
+    return plain._replace(low=plain.value - reach, high=plain.value + reach)
 
 
 def effect_interval(difference: Estimate, level: float = LEVEL) -> Interval:

@@ -14,9 +14,9 @@ from evaluation.estimate import Estimate
 from evaluation.intervals import (
     FEW_EVENTS,
     LEVEL,
-    discordant_reach,
     effective_rows,
     exact_limits,
+    few_discordant,
     gain_interval,
     t_interval,
 )
@@ -95,7 +95,7 @@ def _compared(
     ours, theirs = (Ratio(*map(scale, each.interval)) for each in (arm, control))
     ratio = _divided(ours.estimate, theirs.estimate)
     few = min(arm.events, control.events) < FEW_EVENTS
-    if few or discordant_reach(arm.estimate - control.estimate):
+    if few or few_discordant(arm.estimate - control.estimate):
         return Ratio(ratio, _lower_limit(ours, theirs), _divided(1, _lower_limit(theirs, ours)))
     first, second = (slope(each.interval.estimate) * each.estimate for each in (arm, control))
     return _on_log_scale(ratio, first - second)

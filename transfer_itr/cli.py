@@ -153,6 +153,7 @@ def fit(
     external_competing_label: flags.ExternalCompetingLabel = None,
     external_horizon: flags.ExternalHorizon = None,
     external_rows: flags.ExternalRows = None,
+    external_distinct: flags.ExternalDistinct = False,
     tolerance: flags.Tolerance = None,
     moments: flags.Moments = None,
     population_size: Annotated[
@@ -288,6 +289,7 @@ def validate(
     external_competing_label: flags.ExternalCompetingLabel = None,
     external_horizon: flags.ExternalHorizon = None,
     external_rows: flags.ExternalRows = None,
+    external_distinct: flags.ExternalDistinct = False,
     tolerance: flags.Tolerance = None,
     moments: flags.Moments = None,
     cost: flags.Cost = None,

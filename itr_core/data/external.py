@@ -53,7 +53,10 @@ class Learned(Protocol):
 class External(Protocol):
     """External rows, with the way to learn scores from them."""
 
+    X: Any
+    outcome: Outcome
     treatment: Any
+    distinct: bool
 
     def learn(self, trial: Trial) -> Learned:
         """Fit the scores for a trial."""
@@ -76,10 +79,9 @@ class ExternalRows(NamedTuple):
     notes: list[str]
 
 
-def read_external(
-    X: Any, outcome: Outcome, treatment: Any, trial: Trial, rng: np.random.Generator
-) -> ExternalRows:
+def read_external(data: External, trial: Trial, rng: np.random.Generator) -> ExternalRows:
     """Match external rows to a trial."""
+    X, outcome, treatment = data.X, data.outcome, data.treatment
     notes, encoding = list[str](), trial.covariates.encoding
     raw, index = columns_of(X, ROLE, set(encoding.sources) if encoding.named else None)
     columns = _shared(raw, index is not None, trial.covariates, notes)
@@ -89,10 +91,18 @@ def read_external(
         notes.append(f"{unknown.sum():,} row(s) lack the outcome.")
         arm[unknown] = -1
     ours, rows = trial.covariates, _sampled(arm, rng, notes)
-    records = Records([_as_given(ours, c) for c, _ in columns], trial.outcome.recorded, trial.arm)
-    others = Records([_coded(c, v[rows]) for c, v in columns], outcome.recorded[rows], arm[rows])
-    if len(rows) and (own := own_rows(records, others, by_arm=treatment is not None)).any():
-        notes.append(f"{own.sum():,} row(s) seem to be the trial's own people, or match them.")
+    if len(rows) and not data.distinct:
+        records = Records(
+            [_as_given(ours, c) for c, _ in columns], trial.outcome.recorded, trial.arm
+        )
+        others = Records(
+            [_coded(c, v[rows]) for c, v in columns], outcome.recorded[rows], arm[rows]
+        )
+        if (own := own_rows(records, others, by_arm=treatment is not None)).any():
+            notes.append(
+                f"{own.sum():,} row(s) seem to be the trial's own people, or match them. Any who "
+                "are recorded too differently remain, so it is safer to remove them yourself."
+            )
         rows = rows[~own]
     rows = rows[_in_large_arms(arm[rows], trial.arms, notes)]
     covariates, shared = _encoded([(c, v[rows]) for c, v in columns], ours.encoding, notes)

@@ -1,15 +1,16 @@
 """Finding the trial's own people among external rows.
 
 A score fitted on a trial's outcomes would leak into its held-out rows. Two files seldom record a
-person quite alike, so rows are matched on several keys: all the covariates, all but one, and the
-outcome with few or none. Strangers match too, so a key counts only if it matches far more often
-between the samples than within either.
+person quite alike, so rows are matched on many keys, each a set of columns. Strangers match too, so
+a key counts only if it matches far more often between the samples than within either.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from functools import reduce
+from itertools import combinations
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,17 @@ from scipy.special import bdtrc
 
 from itr_core.checks import Array
 from itr_core.errors import InputWarning, warn
+from itr_core.message import either
 
 _ODDS = 3.0  # A trial that recruits common kinds of people has higher odds of a match by chance.
 _BY_CHANCE = 1e-5  # Per key and arm, of which there can be hundreds.
 _TELLING = 0.01  # Where chance matches fewer rows than this, a match is the same person.
 _BLIND = 0.5  # Where it matches more, half of a trial could be there unnoticed.
 _COLUMNS = 24  # The most varied covariates are matched on; more would tell no more people apart.
+_PAIRED = 6  # Of those, any two may differ between the files.
+_OUTCOME = 0  # Its place among the columns.
+_Key: TypeAlias = frozenset[int]
+DISTINCT = either("ExternalData(..., distinct=True)", "--external-distinct")
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # Any large odd number spreads the bits.
 
 
@@ -32,22 +38,6 @@ class Records(NamedTuple):
     covariates: Sequence[Array]
     outcome: Array
     arm: Array
-
-
-class _Key(NamedTuple):
-    """A hash of each trial row and each external one; and the same ``blind`` to the outcome."""
-
-    ours: Array
-    theirs: Array
-    blind: _Key | None = None
-
-    def chance(self, kept: Array) -> float:
-        """Return how often a stranger would match (after Good and Turing)."""
-        return max(_repeated(self.ours), _repeated(self.theirs[kept]))
-
-    def matches(self) -> Array:
-        """Mark the external rows that match one of the trial's."""
-        return _among(self.theirs, self.ours)
 
 
 def row_hashes(columns: Iterable[Array], salt: int = 0) -> Array:
@@ -60,56 +50,95 @@ def row_hashes(columns: Iterable[Array], salt: int = 0) -> Array:
 
 
 def own_rows(trial: Records, external: Records, by_arm: bool) -> Array:
-    """Mark the external rows to leave out, or refuse them all if they cannot be told apart.
-
-    Rows go by their outcome only where that identifies a person. Otherwise all go that have a
-    trial row's covariates: leaving out just those that agree with its outcome would leak too.
-    """
-    keys, kept = list(_keys(trial, external)), np.ones(len(external.arm), dtype=bool)
-    groups = [(trial.arm >= 0, kept.copy())]
-    groups += [(trial.arm == k, external.arm == k * by_arm) for k in np.unique(trial.arm)]
-
-    def repeats(key: _Key) -> bool:
-        return any(_too_many(key.ours[ours], key.theirs[theirs & kept]) for ours, theirs in groups)
-
-    while found := [key for key in keys if repeats(key)]:
-        if kept.all():  # Once some are there, a single telling match is no coincidence.
-            kept = ~np.any([~kept, *(k.matches() for k in keys if k.chance(kept) < _TELLING)], 0)
-            if not kept.all():
-                continue
-        key = min(found, key=lambda each: each.chance(kept))
-        kept &= ~(key if key.chance(kept) < _TELLING else key.blind or key).matches()
+    """Mark the external rows to leave out, or refuse them all if they cannot be told apart."""
+    linkage = _Linkage(trial, external, by_arm)
+    keys, kept = list(linkage.keys()), linkage.kept
+    while found := [key for key in keys if linkage.matches(key)]:
+        kept[linkage.compatible(linkage.narrowed(min(found, key=linkage.chance)))] = False
     if kept.mean() < 0.1:
         raise ValueError(
             "The external rows seem to hold the trial's own people, and too few others can be told "
             "from them. A score fitted on the trial's outcomes would make any rule look better "
-            "than it is. Leave those people out of the external data."
+            "than it is. Leave those people out. If they are others, such as matched controls, "
+            "say so with " + DISTINCT + "."
         )
-    if kept.all() and keys[0].chance(kept) > _BLIND:
+    if kept.all() and linkage.chance(keys[0]) > _BLIND:
         warn(
             "Too many rows are alike to check that the external data hold none of the trial's own "
-            "people. Make sure of that: their outcomes would make a rule look better than it is.",
+            "people, whose outcomes would make a rule look better than it is. If you know that "
+            "they hold none, say so with " + DISTINCT + ".",
             InputWarning,
         )
     return ~kept
 
 
-def _keys(trial: Records, external: Records) -> Iterator[_Key]:
-    """Yield the keys, the fullest first. Hashes add, so a column can be taken off."""
-    pairs = sorted(
-        zip(trial.covariates, external.covariates, strict=True), key=lambda p: -len(pd.unique(p[0]))
-    )
-    outcome, *columns = (
-        np.concatenate([row_hashes([each], salt) for each in _rounded_alike(*pair)])
-        for salt, pair in enumerate([(trial.outcome, external.outcome), *pairs[:_COLUMNS]])
-    )
-    every, size = np.sum(columns, axis=0), len(trial.arm)
-    many = [every, *(every - column for column in columns if len(columns) > 1)]
-    for k, hashes in enumerate([*many, *columns * (len(columns) > 2), 0 * every]):
-        blind = _Key(hashes[:size], hashes[size:])
-        yield _Key(blind.ours + outcome[:size], blind.theirs + outcome[size:], blind)
-        if k < len(many):
-            yield blind
+class _Linkage:
+    """Both samples' columns, the trial's rows first; and which external rows are still ``kept``."""
+
+    def __init__(self, trial: Records, external: Records, by_arm: bool):
+        pairs = zip(trial.covariates, external.covariates, strict=True)
+        varied = sorted(pairs, key=lambda pair: -len(pd.unique(pair[0])))[:_COLUMNS]
+        columns = [(trial.outcome, external.outcome), *varied]
+        values = [np.concatenate(_rounded_alike(*pair)) for pair in columns]
+        self._hashes = [row_hashes([each], salt) for salt, each in enumerate(values)]
+        self._gaps, self._size = [np.isnan(each) for each in values], len(trial.arm)
+        self.kept = np.ones(len(external.arm), dtype=bool)
+        self._groups = [(trial.arm >= 0, external.arm >= 0)] + [
+            (trial.arm == k, external.arm == k * by_arm) for k in np.unique(trial.arm)
+        ]
+
+    def keys(self) -> Iterator[_Key]:
+        """Yield nearly all the covariates, with the outcome and without; then it with few."""
+        every = frozenset(range(1, len(self._hashes)))
+        left_out = [(), *combinations(every, 1), *combinations(sorted(every)[:_PAIRED], 2)]
+        left_out.append(tuple(j for j in every if self._gaps[j].any()))
+        for key in filter(None, dict.fromkeys(every.difference(each) for each in left_out)):
+            yield from (key | {_OUTCOME}, key)
+        yield from (frozenset({_OUTCOME, j}) for j in range(len(self._hashes)))
+
+    def _hashed(self, key: _Key) -> list[Array]:
+        return np.split(reduce(np.add, (self._hashes[j] for j in key)), [self._size])
+
+    def chance(self, key: _Key) -> float:
+        """Return how often a stranger would match (after Good and Turing)."""
+        ours, theirs = self._hashed(key)
+        return max(_repeated(ours), _repeated(theirs[self.kept]))
+
+    def matches(self, key: _Key) -> int:
+        """Count the trial's rows that match, or one arm's, if chance cannot explain them."""
+        ours, theirs = self._hashed(key)
+        if np.count_nonzero(_among(ours, theirs)) < 2:
+            return 0
+        return max(_excess(ours[i], theirs[j & self.kept]) for i, j in self._groups)
+
+    def narrowed(self, key: _Key) -> _Key:
+        """Add the covariates on which those rows agree too, so that fewer strangers go with them.
+
+        The outcome stays only where it takes that to identify a person. Otherwise leaving out just
+        the strangers who agree with a trial row's outcome would leak too.
+        """
+        others = set(range(1, len(self._hashes)))
+        while counts := {j: count for j in others - key if (count := self.matches(key | {j}))}:
+            key |= {max(counts, key=counts.__getitem__)}
+        blind = key - {_OUTCOME}
+        telling = self.chance(key) < _TELLING and (not blind or self.chance(blind) >= _TELLING)
+        return key if telling else blind
+
+    def compatible(self, key: _Key) -> Array:
+        """Return the kept rows that agree with a trial row on a key; a gap matches anything."""
+        if not key:
+            return np.flatnonzero(self.kept)
+        (ours, theirs), size = self._hashed(key), self._size
+        left = self.kept & ~_among(theirs, ours)
+        for row in range(size) if any(self._gaps[j].any() for j in key) else ():
+            known = [j for j in sorted(key) if not self._gaps[j][row]]
+            if 2 * len(known) < len(key):  # So empty a row would match nearly everyone.
+                continue
+            rows = size + np.flatnonzero(left)
+            for j in known:
+                rows = rows[(self._hashes[j][rows] == self._hashes[j][row]) | self._gaps[j][rows]]
+            left[rows - size] = False
+        return np.flatnonzero(self.kept & ~left)
 
 
 def _rounded_alike(*columns: Array) -> list[Array]:
@@ -121,14 +150,14 @@ def _rounded_alike(*columns: Array) -> list[Array]:
     return list(columns)
 
 
-def _too_many(ours: Array, theirs: Array) -> bool:
+def _excess(ours: Array, theirs: Array) -> int:
     if (matches := int(_among(ours, theirs).sum())) < 2:
-        return False
+        return 0
     if matches == len(ours) and _is_copy(ours, theirs):
-        return True
+        return matches
     chance = max(_repeated(ours), _repeated(theirs), 1 / len(theirs))
     most = _ODDS * chance / (1 + (_ODDS - 1) * chance)
-    return bool(bdtrc(matches - 1, len(ours), most) < _BY_CHANCE)
+    return matches if bdtrc(matches - 1, len(ours), most) < _BY_CHANCE else 0
 
 
 def _is_copy(ours: Array, theirs: Array) -> bool:

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_classifier
 
-from itr_core.checks import Array, RandomState, generator, read_with_gaps
+from itr_core.checks import Array, RandomState, check_flag, generator, read_with_gaps
 from itr_core.data.arms import arm_names
-from itr_core.data.covariates import Table, in_memory
+from itr_core.data.columns import MISSING_LEVEL
+from itr_core.data.covariates import Sample, Table, in_memory
 from itr_core.data.external import ROLE, ExternalRows, Trial, read_external
 from itr_core.data.outcome import Outcome, labels_of
 from itr_core.data.people import People
@@ -55,6 +56,9 @@ class ExternalData:
         Replaces the default prognostic score. It is fitted to the control's outcomes.
     effect_model : scikit-learn regressor, optional
         Replaces the default score of the effect. It is fitted to doubly robust pseudo-outcomes.
+    distinct : bool, default False
+        Whether you know that no one here is in the trial. Otherwise rows that seem to be the
+        trial's own are left out, since their outcomes would leak into its held-out rows.
     random_state : int, default 0
         For those models' folds, and for the sample of 100,000 that is taken of more rows.
 
@@ -72,12 +76,13 @@ class ExternalData:
         *,
         outcome_model: BaseEstimator | None = None,
         effect_model: BaseEstimator | None = None,
+        distinct: bool = False,
         random_state: RandomState = 0,
     ):
         self.X, self.treatment = in_memory(X, ROLE), as_pandas(treatment)
         self.outcome = outcome if isinstance(outcome, Outcome) else _with_gaps(as_pandas(outcome))
         self.outcome_model, self.effect_model = outcome_model, effect_model
-        self.random_state = random_state
+        self.distinct, self.random_state = check_flag("distinct", distinct), random_state
         for name, model in ("outcome_model", outcome_model), ("effect_model", effect_model):
             if model is not None and (isinstance(model, type) or not hasattr(model, "get_params")):
                 raise OptionError(f"{name} must be a scikit-learn model; got {model!r}.")
@@ -89,7 +94,7 @@ class ExternalData:
         rng = generator(self.random_state)
         with _of_external():
             self.outcome.check_rows(len(self.X), getattr(self.X, "index", None))
-        rows = read_external(self.X, self.outcome, self.treatment, trial, rng)
+        rows = read_external(self, trial, rng)
         outcome = rows.outcome.towards(trial.outcome.sign)
         with _of_external():
             y = _numbers(rows, outcome, [arm_names(trial.arms)[k] for k in rows.arms])
@@ -100,6 +105,7 @@ class ExternalData:
         if own:
             with _of_external():
                 scores = self._with_own_models(scores, rows, y, chance, rng)
+        fitted = scores.surface.predict(rows.covariates.design())
         return Registry(
             scores,
             covariance,
@@ -109,8 +115,9 @@ class ExternalData:
             trial.covariates.encoding.only(rows.covariates.values).sources,
             outcome.rows(np.zeros(0, dtype=int)),
             float(y.std()),
+            float((y - fitted[np.arange(len(y)), rows.arm]).std()),
             rows.notes,
-            np.array([(each.min(), each.max()) for each in rows.covariates.features()], float),
+            _ranges(rows.covariates),
             [type(each).__name__ for each in own],
         )
 
@@ -181,6 +188,12 @@ def _of_external() -> Iterator[None]:
             raise ValueError(worded(error)) from error
     for warning in heard:
         warn(worded(warning), type(warning))
+
+
+def _ranges(covariates: Sample) -> Array:
+    """Return each feature's least and greatest value. Having a gap is not being out of range."""
+    pairs = zip(covariates.encoding.features, covariates.features(), strict=True)
+    return np.array([(0, 1) if MISSING_LEVEL in k else (v.min(), v.max()) for k, v in pairs], float)
 
 
 def _chances(rows: ExternalRows) -> Array:

@@ -34,6 +34,7 @@ class Registry:
     covariates: list[str]
     measured: Outcome
     spread: float
+    noise: float  # The same around the default model.
     notes: list[str]
     ranges: Array  # The least and the greatest value of each feature.
     own_models: list[str]

@@ -68,6 +68,10 @@ def test_pairs_that_all_agree_leave_the_exact_bound_on_the_share_that_might_not(
     ratios = found.ratios.loc[("trial", 1)]
     assert ratios.iloc[-1].tolist() == pytest.approx([np.inf, 1 / bound, -1 / bound])
     assert ratios.loc["risk ratio", "high"] > 1 + bound / 0.3
+    for discordant in 4, 5, 7:  # McNemar's exact p is 2 / 2**discordant.
+        y = pair < 12 + discordant * (np.arange(80) >= 40)
+        found = itr.validate("1", itr.Study(X, np.arange(80) // 40, y, **{fact: pair}))
+        assert (found.effects.loc[("trial", 1), "low"] > 0) == (2 / 2**discordant < 0.05)
 
 
 def test_two_arms_in_which_all_had_the_event_are_tied():

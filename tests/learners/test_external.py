@@ -108,8 +108,8 @@ def test_a_score_that_is_linear_is_not_warned_of_but_a_repeated_covariate_is():
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        (lambda y: 7 + 100 * y, "bears out|not on the scale"),
-        (lambda y: -y, "run the other way|bears out"),
+        (lambda y: 7 + 100 * y, "bears out|not seem to be on the scale"),
+        (lambda y: -y, "run the other way|bears out|deviation lower"),
     ],
 )
 def test_another_scale_or_direction_changes_no_estimate(found, change, said):
@@ -212,6 +212,7 @@ def test_the_trials_own_rows_are_left_out(copy):
     "recorded",
     [
         lambda X: X.round(1),
+        lambda X: X.assign(a=X["a"] + 0.3, b=X["b"] - 0.2),
         lambda X: X.assign(a=X["a"] + 0.3),
         lambda X: X.assign(b=X["b"].mask(np.arange(len(X)) % 3 == 0)),
         lambda X: X.assign(site=X["site"].replace("mid", "middle")),
@@ -222,6 +223,24 @@ def test_own_rows_are_found_though_the_registry_records_them_otherwise(recorded,
     y, theirs = (y > 1, theirs > 1) if binary else (y, theirs)
     data = itr.ExternalData(recorded(pd.concat([X, others])), np.r_[y, theirs])
     assert 970 <= itr.Study(X, arm, y, external=data).external.sizes[0] <= 1000
+
+
+def test_a_gap_hides_no_own_row():
+    (X, arm, y), (others, theirs, _) = trial(), registry(1000)
+    both, rng = pd.concat([X, others]), np.random.default_rng(0)
+    both[["a", "b"]] = both[["a", "b"]].mask(rng.random((1400, 2)) < 0.6)
+    # The trial's own rows are the only ones with a treatment, so any that stay are counted.
+    data = itr.ExternalData(both, np.r_[y, theirs] > 1, np.arange(1400) < 400)
+    study = itr.Study(X, arm, y > 1, external=data)
+    assert "Only" not in study.warnings[0] and study.external.arms == (0,)
+    assert study.external.sizes[0] > 970
+
+
+def test_matched_controls_can_be_declared_distinct():
+    (X, arm, y), theirs = trial(), registry(400)[1]
+    with pytest.raises(ValueError, match="matched controls, say so with .*distinct=True"):
+        itr.Study(X, arm, y, external=itr.ExternalData(X, theirs))
+    assert not itr.Study(X, arm, y, external=itr.ExternalData(X, theirs, distinct=True)).warnings
 
 
 def test_coarse_covariates_are_said_to_hide_any_overlap():

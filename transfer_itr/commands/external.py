@@ -130,7 +130,13 @@ def read_external(
         raise ValueError(
             f"{sheet.name} has none of the covariates. If their names differ, use --rename."
         )
-    data = ExternalData(X, outcome, _treatment(sheet, trial, options), random_state=options.seed)
+    data = ExternalData(
+        X,
+        outcome,
+        _treatment(sheet, trial, options),
+        distinct=options.external_distinct,
+        random_state=options.seed,
+    )
     return data, notes + said
 
 

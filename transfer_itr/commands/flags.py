@@ -131,3 +131,6 @@ ExternalLabel = Annotated[Text, flag(EXTERNAL, "Its code for the event, or for 1
 ExternalCompetingLabel = Annotated[Text, flag(EXTERNAL, "Codes that rule that out.", "LABELS")]
 ExternalHorizon = Annotated[float | None, flag(EXTERNAL, "If it is not --horizon.", "TIME")]
 ExternalRows = Annotated[Text, flag(EXTERNAL, "Which of its rows to use.", "CONDITION")]
+ExternalDistinct = Annotated[
+    bool, switch(EXTERNAL, "--external-distinct", "No one in it is in the trial; do not check.")
+]

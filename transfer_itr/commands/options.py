@@ -106,6 +106,7 @@ class FitOptions:
     external_competing_label: str | None = None
     external_horizon: float | None = None
     external_rows: str | None = None
+    external_distinct: bool = False
 
     def command(self) -> str:
         """Return the command line that repeats this run."""
