@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from evaluation.intervals import LEVEL, Interval, effect_interval, t_interval
+from evaluation.intervals import FEW_EVENTS, LEVEL, Interval, effect_interval, t_interval
 from evaluation.policy import Policy
 from evaluation.scoring import Scorer
 from evaluation.variance import Spread
@@ -22,7 +22,7 @@ from itr_core.errors import listing, recording
 from learners.external.registry import Registry
 
 _CLEAR = 2.0  # Standard errors.
-_FAR = 0.1  # The share of the target outside their range that is worth saying.
+_FAR = 0.1  # The share of the target, beyond what they can show, that is worth saying.
 _SAME_UNITS = 2.0  # Outcomes whose standard deviations differ by more are on different scales.
 _FIGURES, _ENDS = ("trial", "external", "gap", "slope"), ("value", "low", "high")
 
@@ -41,7 +41,8 @@ class Contribution(Summarized):
         That of their prognostic score with the trial's outcomes on the same arm.
     table : DataFrame
         A row for each ``arm`` that they compare ``against`` another. ``trial`` and ``external`` are
-        the two estimates of its effect in the target. Their ``gap``, external less trial, is NaN
+        the two estimates of its effect in the target; the second is NaN with few events.
+        Their ``gap``, external less trial, is NaN
         unless both are on one scale. ``slope`` is the rise in the trial's effect for a standard
         deviation of the external one, if that varies, with their outcome turned the trial's way.
         Each has its ``_low`` and ``_high``.
@@ -64,7 +65,7 @@ class _Arm(NamedTuple):
 
     arm: int
     trial: Interval
-    external: Interval
+    external: Interval | None
     gap: Interval | None
     slope: Interval | None
 
@@ -75,9 +76,10 @@ def contribution_of(whole: Scorer, scorer: Scorer, scale: Scale) -> Contribution
     if (registry := cast(Registry | None, study.external)) is None:
         return None
     narrowing, same_arm = _narrowing(whole), study.arm == registry.arms[0]
-    correlation = _correlation(study, same_arm)
+    correlation, cluster = _correlation(study, same_arm), study.design.cluster
+    units = same_arm.sum() if cluster is None else len(np.unique(cluster[same_arm]))
     # A score that clearly runs against the trial's outcome is of an outcome coded the other way.
-    turned = (clearly := correlation * math.sqrt(same_arm.sum())) < -_CLEAR
+    turned = (clearly := correlation * math.sqrt(units)) < -_CLEAR
     alike = not turned and _on_one_scale(whole, registry)
     arms = [_compared(scorer, registry, k, alike, turned) for k in range(1, len(registry.arms))]
     used, size = sum(registry.sizes), f"{abs(narrowing):.0%}"
@@ -93,7 +95,9 @@ def contribution_of(whole: Scorer, scorer: Scorer, scale: Scale) -> Contribution
         f"{change}. Their prognostic score has a correlation of {correlation:.2f} with the trial's "
         f"outcome on {first}{way}.",
         *(" ".join(_words(each, study, registry, scale, turned)) for each in arms),
-        " ".join(_reservations(scorer, registry, alike) if arms else ()),
+        " ".join(
+            _reservations(scorer, registry, alike) if any(each.external for each in arms) else ()
+        ),
     ]
     lines = list(filter(None, lines))
     return Contribution(
@@ -136,8 +140,10 @@ def _compared(scorer: Scorer, registry: Registry, k: int, alike: bool, turned: b
     arm, first, people = registry.arms[k], registry.arms[0], scorer.averaged_over
     trial = effect_interval(scorer.arms[arm] - scorer.arms[first])
     mean, error = registry.average_effect(people, k)
-    external, gap, slope = t_interval(mean, Spread(error, math.inf), LEVEL), None, None
-    if alike:
+    external = gap = slope = None
+    if registry.rarer_results[[0, k]].min() >= FEW_EVENTS:
+        external = t_interval(mean, Spread(error, math.inf), LEVEL)
+    if alike and external:
         both = Spread(math.hypot(error, trial.std_error), math.inf)
         gap = t_interval(mean - trial.value, both, LEVEL)
     if registry.scores.varies:
@@ -172,7 +178,9 @@ def _words(
     names = study.arm_names
     effect = f"the effect of {names[found.arm]}"
     effect += f" against {names[registry.arms[0]]}" * (len(names) > 2)
-    if found.gap is None:
+    if found.external is None:
+        yield f"They have too few events, or too few without one, to estimate {effect}."
+    elif found.gap is None:
         own = said(found.external, Scale(registry.measured.is_share, found.external.std_error))
         yield (
             f"For the same people they put {effect} at {own} on {registry.measured.words}, which "
@@ -207,6 +215,11 @@ def _reservations(scorer: Scorer, registry: Registry, alike: bool) -> Iterator[s
         yield f"Their figures cannot allow for {listing(lacking)}."
     if (outside := registry.outside(scorer.averaged_over)) > _FAR:
         yield f"They are an extrapolation for the {outside:.0%} of the target outside their range."
+    if (share := registry.without_overlap(scorer.averaged_over)) > _FAR:
+        yield (
+            f"For {share:.0%} of the target, hardly anyone like them had one of the arms, so these "
+            "rows cannot show their effect, whatever the interval says."
+        )
 
 
 def _table(arms: list[_Arm], study: Study, registry: Registry) -> pd.DataFrame:

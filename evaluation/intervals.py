@@ -127,7 +127,8 @@ def _gain_interval(difference: Estimate, level: float) -> Interval:
 def few_discordant(difference: Estimate) -> bool:
     """Tell whether a difference of risks has the standard error of a few pairs that disagree."""
     study, weight = difference.study, np.abs(difference.terms.residual_weight)
-    if study.design.blocks is None and study.design.cluster is None:
+    groups = (each for each in (study.design.blocks, study.design.cluster) if each is not None)
+    if not any(len(study) <= 2 * len(study.arms) * len(np.unique(each)) for each in groups):
         return False
     # With d such pairs among n, the standard error is about the root of d, over n.
     root = difference.spread.std_error * effective_rows(weight, study) / weight.sum()

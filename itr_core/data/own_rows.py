@@ -25,6 +25,7 @@ _BY_CHANCE = 1e-5  # Per key and arm, of which there can be hundreds.
 _TELLING = 0.01  # Where chance matches fewer rows than this, a match is the same person.
 _BLIND = 0.5  # Where it matches more, half of a trial could be there unnoticed.
 _COLUMNS = 24  # The most varied covariates are matched on; more would tell no more people apart.
+_PROBES = 300  # Rows of each sample that are looked up one by one, across gaps.
 _PAIRED = 6  # Of those, any two may differ between the files.
 _OUTCOME = 0  # Its place among the columns.
 _Key: TypeAlias = frozenset[int]
@@ -53,6 +54,8 @@ def own_rows(trial: Records, external: Records, by_arm: bool) -> Array:
     """Mark the external rows to leave out, or refuse them all if they cannot be told apart."""
     linkage = _Linkage(trial, external, by_arm)
     keys, kept = list(linkage.keys()), linkage.kept
+    if linkage.matches_across_gaps(every := keys[1]):
+        kept[linkage.compatible(every)] = False
     while found := [key for key in keys if linkage.matches(key)]:
         kept[linkage.compatible(linkage.narrowed(min(found, key=linkage.chance)))] = False
     if kept.mean() < 0.1:
@@ -131,14 +134,34 @@ class _Linkage:
         (ours, theirs), size = self._hashed(key), self._size
         left = self.kept & ~_among(theirs, ours)
         for row in range(size) if any(self._gaps[j].any() for j in key) else ():
-            known = [j for j in sorted(key) if not self._gaps[j][row]]
-            if 2 * len(known) < len(key):  # So empty a row would match nearly everyone.
-                continue
-            rows = size + np.flatnonzero(left)
-            for j in known:
-                rows = rows[(self._hashes[j][rows] == self._hashes[j][row]) | self._gaps[j][rows]]
-            left[rows - size] = False
+            left[self._agreeing(row, size + np.flatnonzero(left), key) - size] = False
         return np.flatnonzero(self.kept & ~left)
+
+    def _agreeing(self, row: int, rows: Array, key: _Key) -> Array:
+        """Return those of some rows that differ from one in no value that both have."""
+        known = [j for j in sorted(key) if not self._gaps[j][row]]
+        if 2 * len(known) < len(key):  # So empty a row would match nearly everyone.
+            return rows[:0]
+        for j in known:
+            rows = rows[(self._hashes[j][rows] == self._hashes[j][row]) | self._gaps[j][rows]]
+        return rows
+
+    def matches_across_gaps(self, key: _Key) -> bool:
+        """Make the same test where a gap matches anything; scattered gaps defeat every hash."""
+        if not (gaps := np.sum([self._gaps[j] for j in key], axis=0)).any():
+            return False
+        rows = np.flatnonzero(2 * gaps <= len(key))
+        ours, theirs = rows[rows < self._size], rows[rows >= self._size]
+        if not (len(ours) and len(theirs)):
+            return False
+
+        def matched(probes: Array, among: Array) -> Array:
+            probes = probes[:: len(probes) // _PROBES + 1]
+            return np.array([(self._agreeing(k, among, key) != k).any() for k in probes])
+
+        found = matched(ours, theirs)
+        chance = max(matched(ours, ours).mean(), matched(theirs, theirs).mean(), 1 / _PROBES)
+        return _beyond(int(found.sum()), len(found), chance)
 
 
 def _rounded_alike(*columns: Array) -> list[Array]:
@@ -156,8 +179,12 @@ def _excess(ours: Array, theirs: Array) -> int:
     if matches == len(ours) and _is_copy(ours, theirs):
         return matches
     chance = max(_repeated(ours), _repeated(theirs), 1 / len(theirs))
+    return matches * _beyond(matches, len(ours), chance)
+
+
+def _beyond(matches: int, rows: int, chance: float) -> bool:
     most = _ODDS * chance / (1 + (_ODDS - 1) * chance)
-    return matches if bdtrc(matches - 1, len(ours), most) < _BY_CHANCE else 0
+    return bool(matches and bdtrc(matches - 1, rows, most) < _BY_CHANCE)
 
 
 def _is_copy(ours: Array, theirs: Array) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from itr_core.checks import Array, warn_if_reordered
-from itr_core.data.covariates import Sample, read_covariates
+from itr_core.data.covariates import Encoding, Sample, read_covariates
 from itr_core.errors import InputWarning, listing, warn
 from itr_core.linalg import cluster_moves, column_scales
 from itr_core.message import option
@@ -45,8 +45,13 @@ def read_prognostic(table: Any, trial: Sample, fill: bool) -> Sample:
 def standardized(sample: Sample) -> Array:
     """Return the design, centred, with each number on a scale of 1."""
     design = sample.design()
-    numeric = np.array([c.levels is None for c in sample.encoding.columns for _ in c.features])
-    return (design - design.mean(axis=0)) / np.where(numeric, column_scales(design), 1)
+    return (design - design.mean(axis=0)) / scales_of(design, sample.encoding)
+
+
+def scales_of(design: Array, encoding: Encoding) -> Array:
+    """Return each number's standard deviation, and 1 for each level."""
+    numeric = np.array([c.levels is None for c in encoding.columns for _ in c.features])
+    return np.where(numeric, column_scales(design), 1)
 
 
 def explained(y: Array, arm: Array, known: Array, further: Array, cluster: Array | None) -> Array:

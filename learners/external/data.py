@@ -27,9 +27,9 @@ from itr_core.parallel import single_threaded
 from learners.effects.average import EffectAverage
 from learners.effects.prognosis import Observed, Prognosis
 from learners.effects.proposed import ExternalScores
+from learners.external.choice import Choice
 from learners.external.own_models import OwnModel
 from learners.external.registry import Registry
-from learners.scores.ridge import FREE, fit_ridge
 
 _NO_PATTERN = 0.5  # From this probability of a constant effect on, the rows propose no pattern.
 _LEAST_CHANCE = 0.05  # Of an arm, in the response for a user's model, which has no weights.
@@ -99,18 +99,21 @@ class ExternalData:
         with _of_external():
             y = _numbers(rows, outcome, [arm_names(trial.arms)[k] for k in rows.arms])
         with single_threaded():
-            chance = _chances(rows)
+            choice = Choice.fit(rows.covariates, rows.arm)
+            chance = choice(design := rows.covariates.design())
             scores, covariance = _default_scores(rows, y, outcome.is_risk, chance)
         own = [each for each in (self.outcome_model, self.effect_model) if each is not None]
         if own:
             with _of_external():
                 scores = self._with_own_models(scores, rows, y, chance, rng)
-        fitted = scores.surface.predict(rows.covariates.design())
+        fitted = scores.surface.predict(design)
         return Registry(
             scores,
             covariance,
+            choice,
             rows.arms,
             tuple(np.bincount(rows.arm).tolist()),
+            _rarer_results(outcome, rows.arm),
             len(self.outcome.recorded),
             trial.covariates.encoding.only(rows.covariates.values).sources,
             outcome.rows(np.zeros(0, dtype=int)),
@@ -190,22 +193,18 @@ def _of_external() -> Iterator[None]:
         warn(worded(warning), type(warning))
 
 
+def _rarer_results(outcome: Outcome, arm: Array) -> Array:
+    """Count each arm's events or, for a share, the rows without one if those are fewer."""
+    if outcome.events is None:
+        return np.bincount(arm)
+    events = np.bincount(arm, outcome.events)
+    return np.minimum(events, np.bincount(arm) - events) if outcome.is_share else events
+
+
 def _ranges(covariates: Sample) -> Array:
     """Return each feature's least and greatest value. Having a gap is not being out of range."""
     pairs = zip(covariates.encoding.features, covariates.features(), strict=True)
     return np.array([(0, 1) if MISSING_LEVEL in k else (v.min(), v.max()) for k, v in pairs], float)
-
-
-def _chances(rows: ExternalRows) -> Array:
-    """Return each row's chance of each arm, from ridge logistic models against the first."""
-    features = np.c_[np.ones(len(rows.arm)), standardized(rows.covariates)]
-    group, linear = np.r_[FREE, np.zeros(features.shape[1] - 1)], [np.zeros(len(features))]
-    for arm in range(1, len(rows.arms)):
-        pair = np.isin(rows.arm, (0, arm))
-        given = 1.0 * (rows.arm[pair] == arm)
-        linear.append(features @ fit_ridge(features[pair], given, 1 + 0 * given, group, True).coef)
-    odds = np.exp(np.clip(linear, -10, 10)).T
-    return odds / odds.sum(axis=1, keepdims=True)
 
 
 def _default_scores(

@@ -12,7 +12,9 @@ from itr_core.data.covariates import Sample
 from itr_core.data.outcome import Outcome
 from itr_core.data.people import People
 from learners.effects.proposed import ExternalScores
+from learners.external.choice import Choice
 
+_SELDOM = 0.05  # Of an arm's share overall.
 _BLOCK = 50_000  # Rows that are scored at once.
 
 
@@ -28,8 +30,10 @@ class Registry:
 
     scores: ExternalScores
     covariance: Array
+    choice: Choice
     arms: tuple[int, ...]
     sizes: tuple[int, ...]
+    rarer_results: Array  # Per arm: its events, or its rows if the outcome has none.
     n_given: int
     covariates: list[str]
     measured: Outcome
@@ -60,6 +64,12 @@ class Registry:
             ((d[:, at] < low) | (d[:, at] > high)).any(1) for _, d in _blocks(people.covariates)
         ]
         return float(people.weight @ np.concatenate(marks))
+
+    def without_overlap(self, people: People) -> float:
+        """Return the share of some people whose like hardly ever had one of its arms."""
+        least = _SELDOM * np.divide(self.sizes, sum(self.sizes))
+        chances = (self.choice(self.scores.own_design(d)) for _, d in _blocks(people.covariates))
+        return float(people.weight @ np.concatenate([(each < least).any(1) for each in chances]))
 
     def average_effect(self, people: People, arm: int) -> tuple[float, float]:
         """Return the default model's mean of that effect among some people, and its error."""

@@ -236,6 +236,28 @@ def test_a_gap_hides_no_own_row():
     assert study.external.sizes[0] > 970
 
 
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_scattered_gaps_in_a_wide_registry_hide_no_own_row(shuffled):
+    rng = np.random.default_rng(0)
+    X, y = rng.integers(4, size=(900, 20)).astype(float), rng.random(900) < 0.3
+    order = rng.permutation(900) if shuffled else np.arange(900)
+    theirs = np.where(rng.random(X.shape) < 0.3, np.nan, X)[order]
+    trial = Records(list(X[:300].T), 1.0 * y[:300], np.arange(300) % 2)
+    own = own_rows(trial, Records(list(theirs.T), 1.0 * y[order], 0 * order), by_arm=False)
+    assert own[order < 300].all() and own[order >= 300].mean() < 0.05
+
+
+def test_an_effect_that_the_registry_cannot_show_is_said_to_be_so():
+    (X, arm, y), (others, theirs, _) = trial(), registry(1000)
+    rare = np.arange(1000) < 25
+    data = itr.ExternalData(others, (theirs > 2) & ~rare, rare)
+    found = itr.validate("1", itr.Study(X, arm, y > 2, external=data)).external
+    assert "too few events" in found.text and found.table[["external", "gap"]].isna().all(axis=None)
+    data = itr.ExternalData(others, theirs, others["site"] == "mid")
+    text = itr.validate("1", itr.Study(X, arm, y, external=data)).external.text
+    assert "For 100% of the target, hardly anyone like them had one of the arms" in text
+
+
 def test_matched_controls_can_be_declared_distinct():
     (X, arm, y), theirs = trial(), registry(400)[1]
     with pytest.raises(ValueError, match="matched controls, say so with .*distinct=True"):

@@ -85,6 +85,7 @@ def test_a_registry_of_the_treated_is_not_taken_for_controls(tables):
     ("flags", "message"),
     [
         ("--external registry.csv", "without --external-treatment everyone in it counts as a"),
+        ("--external-distinct", "--external-distinct needs --external FILE"),
         ("--external-outcome y", "--external-outcome needs --external FILE"),
         ("--external registry.csv --external-event end", "needs --external-horizon"),
         ("--external registry.csv --external-outcome end", "as in --external-label LABEL"),

@@ -42,6 +42,8 @@ def check_external_flags(options: FitOptions) -> None:
     for name in _FLAGS:
         if getattr(options, f"external_{name}") is not None and options.external is None:
             raise ValueError(f"--external-{name.replace('_', '-')} needs --external FILE.")
+    if options.external_distinct and options.external is None:
+        raise ValueError("--external-distinct needs --external FILE.")
     own = _completed(options)
     if own.external_event and own.external_horizon is None:
         raise ValueError("--external-event needs --external-horizon.")
