@@ -41,11 +41,10 @@ class Contribution(Summarized):
         That of their prognostic score with the trial's outcomes on the same arm.
     table : DataFrame
         A row for each ``arm`` that they compare ``against`` another. ``trial`` and ``external`` are
-        the two estimates of its effect in the target; the second is NaN with few events.
-        Their ``gap``, external less trial, is NaN
-        unless both are on one scale. ``slope`` is the rise in the trial's effect for a standard
-        deviation of the external one, if that varies, with their outcome turned the trial's way.
-        Each has its ``_low`` and ``_high``.
+        the two estimates of its effect in the target; the second is NaN with few events. Their
+        ``gap``, external less trial, is NaN unless both are on one scale. ``slope`` is the rise in
+        the trial's effect for a standard deviation of the external one, if that varies, with their
+        outcome turned the trial's way. Each has its ``_low`` and ``_high``.
     text : str
     """
 

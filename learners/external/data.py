@@ -108,20 +108,20 @@ class ExternalData:
                 scores = self._with_own_models(scores, rows, y, chance, rng)
         fitted = scores.surface.predict(design)
         return Registry(
-            scores,
-            covariance,
-            choice,
-            rows.arms,
-            tuple(np.bincount(rows.arm).tolist()),
-            _rarer_results(outcome, rows.arm),
-            len(self.outcome.recorded),
-            trial.covariates.encoding.only(rows.covariates.values).sources,
-            outcome.rows(np.zeros(0, dtype=int)),
-            float(y.std()),
-            float((y - fitted[np.arange(len(y)), rows.arm]).std()),
-            rows.notes,
-            _ranges(rows.covariates),
-            [type(each).__name__ for each in own],
+            scores=scores,
+            covariance=covariance,
+            choice=choice,
+            arms=rows.arms,
+            sizes=tuple(np.bincount(rows.arm).tolist()),
+            rarer_results=_rarer_results(outcome, rows.arm),
+            n_given=len(self.outcome.recorded),
+            covariates=trial.covariates.encoding.only(rows.covariates.values).sources,
+            measured=outcome.rows(np.zeros(0, dtype=int)),
+            spread=float(y.std()),
+            noise=float((y - fitted[np.arange(len(y)), rows.arm]).std()),
+            notes=rows.notes,
+            ranges=_ranges(rows.covariates),
+            own_models=[type(each).__name__ for each in own],
         )
 
     def _with_own_models(
