@@ -9,7 +9,7 @@ nsw: $(VENV)/.bart
 	$(BIN)/python scripts/nsw_cps.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

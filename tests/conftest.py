@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before NumPy loads: tests run side by side, and small matrices gain nothing from threads.
@@ -13,6 +14,12 @@ from evaluation import load_nsw_cps
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # CVXPY makes many small objects, and each collection would walk every loaded module again.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

@@ -26,7 +26,6 @@ from transfer_itr.results_file import results_bytes
 EVERY = [Mix(*values) for values in product(*(LEVELS_OF[name] for name in Mix._fields))]
 POSSIBLE = [mix for mix in EVERY if mix.is_possible]
 at_length = settings(max_examples=int(os.environ.get("MIXES", 5)), phases=[Phase.generate])
-JUDGED = ("competing", "net")  # Outcomes that a saved rule names.
 seeds = st.integers(0, 2**30)
 
 
@@ -97,7 +96,7 @@ def test_the_advice_is_allowed_and_agrees_with_itself(tmp_path_factory, seed):
         rule.save(path := tmp_path_factory.mktemp("rule") / "rule.json")
         loaded = itr.load_rule(path)
         np.testing.assert_array_equal(arms_of(loaded, X), decisions)
-        judged = f"; judged by {found.study.measured.words}" * (mix.outcome in JUDGED)
+        judged = f"; judged by {found.study.measured.words}" * (mix.outcome == "net")
         assert loaded.verdict == verdict.headline + judged
 
     check_value(found, shares)

@@ -129,7 +129,7 @@ def test_the_first_format_still_opens():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format version 2.*Upgrade"),
+        ({"version": 3}, "format version 3.*Upgrade"),
         ({"format": "transfer-itr rule"}, "not a model of effects"),
         ({"coefficients": [1.0]}, "damaged: the field 'coefficients'"),
         ({"kernel_features": [7]}, "damaged: .*a feature that does not exist"),
