@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, cycle
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,6 +26,7 @@ _TELLING = 0.01  # Where chance matches fewer rows than this, a match is the sam
 _BLIND = 0.5  # Where it matches more, half of a trial could be there unnoticed.
 _COLUMNS = 24  # The most varied covariates are matched on; more would tell no more people apart.
 _PROBES = 300  # Rows of each sample that are looked up one by one, across gaps.
+_SPARSE = 0.8  # The share of rows with a gap.
 _PAIRED = 6  # Of those, any two may differ between the files.
 _OUTCOME = 0  # Its place among the columns.
 _Key: TypeAlias = frozenset[int]
@@ -54,7 +55,8 @@ def own_rows(trial: Records, external: Records, by_arm: bool) -> Array:
     """Mark the external rows to leave out, or refuse them all if they cannot be told apart."""
     linkage = _Linkage(trial, external, by_arm)
     keys, kept = list(linkage.keys()), linkage.kept
-    if linkage.matches_across_gaps(every := keys[1]):
+    found_across_gaps, chance = linkage.across_gaps(every := keys[1])
+    if found_across_gaps:
         kept[linkage.compatible(every)] = False
     while found := [key for key in keys if linkage.matches(key)]:
         kept[linkage.compatible(linkage.narrowed(min(found, key=linkage.chance)))] = False
@@ -65,7 +67,7 @@ def own_rows(trial: Records, external: Records, by_arm: bool) -> Array:
             "than it is. Leave those people out. If they are others, such as matched controls, "
             "say so with " + DISTINCT + "."
         )
-    if kept.all() and linkage.chance(keys[0]) > _BLIND:
+    if kept.all() and max(linkage.chance(keys[0]), chance * linkage.is_sparse) > _BLIND:
         warn(
             "Too many rows are alike to check that the external data hold none of the trial's own "
             "people, whose outcomes would make a rule look better than it is. If you know that "
@@ -134,34 +136,46 @@ class _Linkage:
         (ours, theirs), size = self._hashed(key), self._size
         left = self.kept & ~_among(theirs, ours)
         for row in range(size) if any(self._gaps[j].any() for j in key) else ():
-            left[self._agreeing(row, size + np.flatnonzero(left), key) - size] = False
+            known = self._known(row, key)
+            if 2 * len(known) >= len(key):  # An emptier row would match nearly everyone.
+                left[self._agreeing(row, size + np.flatnonzero(left), known) - size] = False
         return np.flatnonzero(self.kept & ~left)
 
-    def _agreeing(self, row: int, rows: Array, key: _Key) -> Array:
-        """Return those of some rows that differ from one in no value that both have."""
-        known = [j for j in sorted(key) if not self._gaps[j][row]]
-        if 2 * len(known) < len(key):  # So empty a row would match nearly everyone.
-            return rows[:0]
-        for j in known:
+    def _known(self, row: int, columns: Iterable[int]) -> list[int]:
+        return [j for j in sorted(columns) if not self._gaps[j][row]]
+
+    def _agreeing(self, row: int, rows: Array, columns: list[int]) -> Array:
+        """Return those of some rows that differ from one in none of these columns."""
+        for j in columns:
             rows = rows[(self._hashes[j][rows] == self._hashes[j][row]) | self._gaps[j][rows]]
         return rows
 
-    def matches_across_gaps(self, key: _Key) -> bool:
-        """Make the same test where a gap matches anything; scattered gaps defeat every hash."""
+    @property
+    def is_sparse(self) -> bool:
+        """Whether too few rows of a sample are complete for a hash to find anyone."""
+        lacking = np.split(np.any(self._gaps[1:], axis=0), [self._size])
+        return bool(max(each.mean() for each in lacking) > _SPARSE)
+
+    def across_gaps(self, key: _Key) -> tuple[bool, float]:
+        """Make the same test where a gap matches anything, and give a stranger's chance too."""
         if not (gaps := np.sum([self._gaps[j] for j in key], axis=0)).any():
-            return False
+            return False, 0.0
         rows = np.flatnonzero(2 * gaps <= len(key))
         ours, theirs = rows[rows < self._size], rows[rows >= self._size]
         if not (len(ours) and len(theirs)):
-            return False
+            return False, 1.0
 
-        def matched(probes: Array, among: Array) -> Array:
-            probes = probes[:: len(probes) // _PROBES + 1]
-            return np.array([(self._agreeing(k, among, key) != k).any() for k in probes])
+        def matched(probes: Array, among: Array, masks: Array) -> Array:
+            pairs = zip(probes[:: len(probes) // _PROBES + 1], cycle(masks), strict=False)
+            known = ((k, self._known(k, self._known(mask, key))) for k, mask in pairs)
+            return np.array([(self._agreeing(k, among, each) != k).any() for k, each in known])
 
-        found = matched(ours, theirs)
-        chance = max(matched(ours, ours).mean(), matched(theirs, theirs).mean(), 1 / _PROBES)
-        return _beyond(int(found.sum()), len(found), chance)
+        # External rows stand in for strangers, and are given the trial's gaps too: files that lack
+        # different columns have less to disagree on than either has within itself.
+        ours_in_turn = ours[:: len(ours) // _PROBES + 1]
+        found, within = (matched(ours, among, ours_in_turn) for among in (theirs, ours))
+        chance = max(within.mean(), matched(theirs, theirs, ours_in_turn).mean(), 1 / _PROBES)
+        return _beyond(int(found.sum()), len(found), chance), chance
 
 
 def _rounded_alike(*columns: Array) -> list[Array]:

@@ -198,7 +198,9 @@ def _rarer_results(outcome: Outcome, arm: Array) -> Array:
     if outcome.events is None:
         return np.bincount(arm)
     events = np.bincount(arm, outcome.events)
-    return np.minimum(events, np.bincount(arm) - events) if outcome.is_share else events
+    return (
+        np.minimum(events, np.bincount(arm, outcome.known) - events) if outcome.is_share else events
+    )
 
 
 def _ranges(covariates: Sample) -> Array:

@@ -247,6 +247,30 @@ def test_scattered_gaps_in_a_wide_registry_hide_no_own_row(shuffled):
     assert own[order < 300].all() and own[order >= 300].mean() < 0.05
 
 
+@pytest.mark.parametrize(("ours", "theirs"), [([0, 1], [2, 3]), ([0], [1])])
+def test_strangers_are_kept_though_the_files_lack_different_columns(ours, theirs):
+    rng = np.random.default_rng(0)
+
+    def records(n, lacking, share):
+        X = rng.integers(40, size=(n, 4)).astype(float)
+        X[np.ix_(rng.random(n) < share, lacking)] = np.nan
+        return Records(list(X.T), rng.normal(size=n), np.zeros(n, dtype=int))
+
+    assert not own_rows(records(300, ours, 0.4), records(1500, theirs, 0.6), by_arm=False).any()
+
+
+def test_many_gaps_in_coarse_covariates_are_said_to_hide_any_overlap():
+    rng = np.random.default_rng(0)
+    X, y, arm = 1.0 * (rng.random((3000, 20)) < 0.2), 1.0 * (rng.random(3000) < 0.3), np.zeros(3000)
+    theirs = np.where(rng.random(X.shape) < 0.3, np.nan, X)[::-1]
+    with pytest.warns(itr.InputWarning, match="Too many rows are alike"):
+        own_rows(
+            Records(list(X[:300].T), y[:300], arm[:300]),
+            Records(list(theirs.T), y[::-1], arm),
+            False,
+        )
+
+
 def test_an_effect_that_the_registry_cannot_show_is_said_to_be_so():
     (X, arm, y), (others, theirs, _) = trial(), registry(1000)
     rare = np.arange(1000) < 25
