@@ -100,6 +100,47 @@ age (mean (SD))|63.00 (9.00)
 weight (median [IQR])|81.00 [72.00, 90.00]
 sex = Female/Male (%)|160/240 (40.0/60.0)
 smoker = 0 % (freq)|65.0 (260)""",
+    "R's tableone, quoted": """|"Overall"
+"n"|400
+"age (mean (SD))"|63.00 (9.00)
+"weight (median [IQR])"|81.00 [72.00, 90.00]
+"sex = Male (%)"|60.0
+"smoker = TRUE (%)"|35.0""",
+    "R's tableone, weighted counts": """|Overall
+n|400.125
+age (mean (SD))|63.000 (9.000)
+weight (median [IQR])|81.000 [72.000, 90.000]
+sex = Male (%)|240.1 (60.0)
+smoker = 1|140.0""",
+    "table1, outside UTF-8": """<U+00A0>|Overall
+|(N=400)
+age|
+<U+00A0><U+00A0>Mean (SD)|63 (&plusmn; 9)
+weight|
+<U+00A0><U+00A0>Median [Q1, Q3]|81.0 [72.0, 90.0]
+factor(sex)|
+<U+00A0><U+00A0>Female|160 (40.0%)
+<U+00A0><U+00A0>Male|240 (60.0%)
+smoker|
+<U+00A0><U+00A0>Yes|140 (35.0%)
+<U+00A0><U+00A0>No|260 (65.0%)""",
+    "gtsummary, with a column of statistics": """**Characteristic**|**Statistic**|**N = 400**
+Age|Mean (SD)|63 (9)
+Weight|Median (IQR)|81 (72, 90)
+Sex|NA|NA
+_Female_|n (%)|160 (40%)
+_Male_|n (%)|240 (60%)
+Smoker|n / N (%)|133 / 380 (35%)
+_Unknown_|n|20""",
+    "dtable, with decimals throughout": """|Total
+N|400.00
+Age (years)|63.00 (9.00)
+Weight (kg)|81.00 [72.00 90.00]
+Sex|
+  Female|160.00 (40.00%)
+  Male|240.00 (60.00%)
+Smoker|140.00 (35.00%)
+Mean (SD) or median [Q1 Q3]""",
     "Python's tableone": """||Missing|Overall
 n|||400
 age, mean (SD)||0|63.0 (9.0)
@@ -252,6 +293,7 @@ def test_a_measure_is_what_is_stated(line, expected):
         ("Mean age|61 (9.8)", r"mean \(SD\) or mean \(SE\)"),
         ("Age, median|81 (72-90)", r"median \(IQR\) or median \(range\)"),
         ("Age|61", "mean or median"),
+        ("Age|61\nValues are mean (SD).", "mean or median"),
         ("Age|61 (9.8)\nData are mean (SD) or median (IQR).", r"mean \(SD\) or median \(IQR\)"),
         ("Age|61 (9.8)\nPlus-minus values are means ±SD.", "it could be"),
         ("Age|61 (9.8)\nSD, standard deviation; IQR, interquartile range.", "it could be"),
@@ -278,6 +320,7 @@ def test_a_measure_is_what_is_stated(line, expected):
         ("Smoker, n (%)|140 (25)", "count does not fit its percentage of 400"),
         ("Smoker, n (%)|140 (25)\nT2-weighted volume|3\nAll are unweighted.", "does not fit"),
         ("Smoker, n (%)|140 (25)\nPercentages are not weighted.", "does not fit"),
+        ("Smoker, n (%)|140 (25)\nNon-weighted percentages.", "does not fit"),
         ("Smoker, n (%)|140 (25)\nKappa was weighted.", "does not fit"),
         ("Laboratory, mean (SD)\n  Creatinine|80 (20)\nAge|63 (9)", "it could be"),
         ("Smoker, n (%)|440 (35)", "counts 440 people, of 400"),
@@ -315,6 +358,41 @@ def test_a_survey_has_percentages_that_do_not_fit_its_counts(note):
     assert read(f"{HEAD}Smoker, n (%)|140 (25)\n{note}", "smoker") == {"smoker": 0.25}
 
 
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Follow-up is given as median (IQR).",
+        "Follow-up: median (IQR)",
+        "Median (IQR) for length of stay.",
+        "Median (IQR) follow-up was 3 (2-5) years.",
+        "Laboratory values are median (IQR).",
+        "Values are n (%), except follow-up, which is median (IQR).",
+        "Data are n (%), and costs are mean (SD) or median (IQR).",
+    ],
+)
+def test_a_footnote_about_something_else_states_no_format(note):
+    with pytest.raises(ValueError, match="it could be"):
+        read(f"{HEAD}Age|63 (55-70)\n{note}", "age")
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Statistics presented: median (IQR); n (%)",
+        "Unless otherwise stated, continuous variables are expressed as median (IQR).",
+        "Note: Data are number of patients (%) or median (IQR), as appropriate.",
+        "Values are n (%) for sex and median (IQR) for skewed data.",
+        "Categorical data are shown as n (%) and continuous data as median (IQR).",
+        "Data are n (%), except for continuous variables, which are median (IQR).",
+        "Baseline characteristics of the heart failure cohort, median (IQR)",
+        "Median (IQR): p-value from a rank-sum test.",
+        "Values are median (IQR). Follow-up is given as median (range).",
+    ],
+)
+def test_a_footnote_with_a_general_subject_states_a_format(note):
+    assert figures(grid_of(f"{HEAD}Age|63 (55-70)\n{note}"), "age") == {"age q": (55, 63, 70)}
+
+
 def test_a_flag_states_what_the_table_does_not():
     text = HEAD + "Age|63 (9)\nWeight|81 (20)\nSmoker|35 (14)"
     formats = ["mean (SD)", "weight: median (IQR)", "% (SE)"]
@@ -345,6 +423,7 @@ def test_a_flag_states_what_the_table_does_not():
         ("Donor sex\nFemale|200 (50%)\nMale|200 (50%)", "sex", "under 'donor sex'"),
         ("Family history\n  Smoker|140 (35%)", "smoker", "under 'family history'"),
         ("Age (at menopause), mean (SD)|50 (4)", "age", "Check that 'at menopause'"),
+        ("Weight|81 (9)\nData are mean (SD). Mass is mean (SE).", "weight", "that no line names"),
         ("Smoker, former|140 (35%)", "smoker", "Check that 'former' means that"),
         ("Sex\n  M|240 (60%)\n  Female|160 (40%)", "sex", "'m' is read as the level 'Male'"),
     ],
@@ -365,8 +444,11 @@ def test_an_assumption_is_said(line, name, message):
         ("|Control|Test\nAge, mean (SD)|55 (8)|63 (9)", "test"),
         ("|Q1|Q2|Q3|Q4\nAge, mean (SD)|55 (8)|63 (9)|70 (5)|80 (4)", "Q2"),
         ("|age|\n|Young|Old\nAge, mean (SD)|55 (8)|63 (9)", "old"),
-        ("|Unweighted mean|SD|Weighted mean|SD\nAge|55|8|63|9", "Weighted"),
+        ("|Unweighted mean|SD|Weighted mean|SD\nAge|55|8|63|9", "2"),
         ("Variable|Mean|SD|Mean|SD\nAge|55|8|63|9", "2"),
+        ("A|B|p|test\nn|9|400||\nage (mean (SD))|55 (8)|63 (9)|0.1|", "B"),
+        ("Label|A|B\n1|Age, mean (SD)|55 (8)|63 (9)\n2|Smoker|1 (10%)|2 (20%)", "B"),
+        ("|Site|\n|Group 1 (n=9)|Group 2 (n=400)\nAge, mean (SD)|55 (8)|63 (9)", "group 2"),
         ("||Grouped by g|Grouped by g\n||A|B\nn||9|400\nage, mean (SD)||55 (8)|63 (9)", "B"),
     ],
 )
@@ -389,6 +471,139 @@ def test_among_several_columns_the_user_picks(text, second):
 )
 def test_a_figure_is_read_from_its_own_column(text):
     assert read(text, "age smoker") == {"age": 63, "age sd": 9, "smoker": 0.35}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Registry (N=400)|{}\n63 (9)|Age, mean (SD)\n|Sex\n240 (60)|  Male\n160 (40)|  Female",
+        "mean|sd|{}\n63|9|age",
+    ],
+)
+def test_labels_to_the_right_of_the_figures_need_a_header(text):
+    with pytest.raises(ValueError, match="row 2: the label '[Aa]ge.* to the right.*'variable'"):
+        read(text.format(""), "age")
+    assert read(text.format("variable"), "age") == {"age": 63, "age sd": 9}
+
+
+@pytest.mark.parametrize("chosen", ["Total", None])
+def test_a_name_that_two_columns_share_picks_neither(chosen):
+    text = "|Men||Women|\n|A|Total|A|Total\nAge, mean (SD)|50 (7)|55 (8)|60 (7)|63 (9)"
+    with pytest.raises(ValueError, match="by its place"):
+        read(text, "age", column=chosen)
+    assert read(text, "age", column="4") == {"age": 63, "age sd": 9}
+
+
+def test_the_missing_of_all_groups_leave_one_groups_count_without_a_base():
+    text = "|A|B|Missing\nn|400|90|\nsmoker = 1{}|30|5.0"
+    with pytest.raises(ValueError, match="row 3.*missing is of everyone.*percentage"):
+        read(text.format("|133"), "smoker", column="A")
+    assert read(text.format(" (%)|133 (35.0)"), "smoker", column="A") == {"smoker": 0.35}
+
+
+@pytest.mark.parametrize(
+    ("lines", "size"),
+    [
+        ("n|400.125\nAge, mean (SD)|63.0 (9.0)", 400),
+        ("n|4.000\nAge, mean (SD)|63,0 (9,0)", 4000),
+        ("|400 (100.0%)\nAge, mean (SD)|63.0 (9.0)", 400),
+    ],
+)
+def test_the_number_of_people(lines, size):
+    grid = grid_of("|Total\n" + lines)
+    assert read_published(grid, [COLUMNS["age"]], Edits(), Stated())[0].n == size
+
+
+def test_a_workbook_of_whole_numbers_shows_how_it_writes_an_iqr():
+    grid = grid_of(HEAD + "Age|63 (9)\nWeight|81 (72, 90)\nMean (SD); Median (IQR)")
+    assert figures(grid._replace(separator=None), "age") == {"age": 63, "age sd": 9}
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "No. smoker (%)|140 (35)",
+        "No smoker — No. (%)|260 (65)",
+        "Smoker- No. (%)|140 (35)",
+        "Smoker (%)|35 (2.1)\nValues are mean (SE) or % (SE).",
+        "Smoker (%)|35 (2.1)\nValues are weighted % (SE).",
+        "Smoker (%)|35 (70)\nValues are % (n).",
+        "Smoker (%)|35.0 (2.4)",
+    ],
+)
+def test_a_percent_sign_in_a_label_does_not_outrank_what_the_table_states(lines):
+    size = "" if "(n)" in lines else " (N=400)" if "No." in lines else " (N=1450)"
+    assert read(f"Characteristic|Registry{size}\n{lines}", "smoker")["smoker"] == 0.35
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "stated", "message"),
+    [
+        ("Variable|Median|IQR\nAge, median (range)|61|20-95", "age", {}, "columns say 'median'"),
+        ("Variable|Mean|SD\nAge, mean (SE)|61.2|0.5", "age", {}, "columns say 'mean' and 'sd'"),
+        ("Variable|Mean|SD\nAge*|61|7\n* Median (IQR).", "age", {}, "stated to be median"),
+        ("Variable|Mean|SD\nAge|61|0.5", "age", {"formats": ["age: mean (SE)"]}, "columns say"),
+        (HEAD + "Smoker, %|70\nPercentages are row percentages.", "smoker", {}, "are of rows"),
+        (HEAD + "Smoker (−), n (%)|120 (30)", "smoker", {}, "'-' is not one of"),
+        (HEAD + "Smoker-, n (%)|120 (30)", "smoker", {}, "'-' is not one of"),
+        (HEAD + "Age, mean (SD)*|4.1 (0.2)\n* Log-transformed.", "age", {}, "transformed scale"),
+        ("Variable|Unit|All\nAge, mean (SD)|log years|4.1 (0.2)", "age", {}, "no row for 'age'"),
+        (HEAD + "Age, median (IQR)|-1.2 [-2.0 -0.5]", "age", {}, "may be a minus sign"),
+        ("|HR positive|Triple negative\nAge, mean (SD)|55 (8)|61 (9)", "age", {}, "several sets"),
+        ("|Not treated|Drug\nAge, mean (SD)|55 (8)|61 (9)", "age", {"column": "treated"}, "one"),
+    ],
+)
+def test_two_statements_that_disagree_stop_the_run(text, name, stated, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, name, **stated)
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ("Age, median (extremes)|61 (20-95)\nValues are median (IQR).", {"age q": (61,)}),
+        (
+            "Age*|61 (20-95)\n* Median (range).\nBMI|27 (24-30)\nValues are median (IQR).",
+            {"age q": (61,)},
+        ),
+        (
+            "Age|61 (9)*\nValues are mean (SD).\n* p<0.05 for the difference in medians.",
+            {"age": 61, "age sd": 9},
+        ),
+        (
+            "Age*|61 (7)\nValues are mean (SD).\n* Median, compared by a rank test.",
+            {"age q": (61,)},
+        ),
+        ("Age, mean (SD)*|61 (9)\n* From the screening log.", {"age": 61, "age sd": 9}),
+        (
+            "Age, mean (SD)|61 (9)\n  At onset, mean (SD)|55 (9)\n    Median (IQR)|55 (50, 60)",
+            {"age": 61, "age sd": 9},
+        ),
+    ],
+)
+def test_a_statement_holds_for_its_own_line_alone(lines, expected):
+    assert read(HEAD + lines, "age") == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "recode", "message"),
+    [
+        (HEAD + "Age, median (limits)|61 (20-95)\nValues are median (IQR).", "age", [], "'limits'"),
+        (
+            HEAD + "Age*|61 (9)\nValues are mean (SD).\n"
+            "*Median value reported because of the skewed distribution of this variable.",
+            "age",
+            [],
+            "read as its mean and SD",
+        ),
+        (HEAD + "Smoker, mean (SD)|0 (0)", "smoker", [], "no decimals"),
+        (HEAD + "Smoker, n (%)|140 (35)", "smoker", ["smoker:1=0,0=1"], "turns 1 into '0'"),
+        ("||Missing|All\nn|||1500\nsex, n (%)|Male|216|742 (100.0)", "sex", [], "of a row"),
+    ],
+)
+def test_words_that_may_change_a_reading_are_pointed_out(text, name, recode, message):
+    with pytest.warns(itr.InputWarning, match=message):
+        figures(grid_of(text), name, Edits([], recode))
 
 
 def test_an_overall_column_is_taken_with_a_warning():
@@ -422,6 +637,8 @@ def test_a_workbooks_percentage_is_what_it_shows(tmp_path):
         "Export\nid|sex|x\n1|Male|2",
         "sex\nMale",
         "x|y\n1|2",
+        "id|sex|age|reason\n7|Male|61|age\n8|Female|62|moved",
+        "2019|sex|age\n7|Male|61\n8|Female|62",
         "name|sex|age|6MWD\nAl|Male|61|400",
     ],
 )

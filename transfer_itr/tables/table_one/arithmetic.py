@@ -18,7 +18,10 @@ from transfer_itr.tables.table_one.reader import Reader
 _ROUGHLY = 0.02  # How far from 1 the shares may sum, with a warning, as in `TargetSummary`.
 _MOST_ROUNDING = 0.05  # However few digits they have.
 _MOSTLY = 0.9  # Of the table's people. If a share is of fewer, and no line says why, that is said.
-_IF_WEIGHTED = "Correct it; if the percentages are weighted, add --target-format weighted"
+_IF_WEIGHTED = (
+    "Correct it: percentages must be of the column. If they are weighted, add --target-format "
+    "weighted"
+)
 
 
 class Part(NamedTuple):
@@ -52,12 +55,12 @@ class Part(NamedTuple):
 
 
 class Result(NamedTuple):
-    """Each level's share; whether the arithmetic ``is_proved``; and any ``doubts`` to pass on."""
+    """Each level's share; whether the arithmetic ``is_proved``; and any ``warnings`` to pass on."""
 
     shares: dict[str, float]
     parts: list[Part]
     is_proved: bool
-    doubts: list[str]
+    warnings: list[str]
 
 
 def _counted(parts: Sequence[Part]) -> float | None:
@@ -84,7 +87,7 @@ class Arithmetic:
         self._parts = [part for part in parts if part.entry.level != MISSING_LEVEL]
         self._gaps = [part for part in parts if part.entry.level == MISSING_LEVEL]
         self._known, self._missing = _counted(self._parts), _counted(self._gaps)
-        self._doubts: list[str] = []
+        self._warnings: list[str] = []
 
     def _error(self, problem: str, part: Part | None = None) -> LineError:
         return LineError(self._table, (part or self._given[0]).entry.line, problem)
@@ -102,7 +105,7 @@ class Arithmetic:
             has_shares = all(part.share is not None for part in self._parts)
             shares, adds_up = self._from_shares() if has_shares else self._from_counts()
             is_proved |= adds_up and all(len(part.reading.figures) == 1 for part in self._parts)
-        return Result(self._by_level(shares), self._given, is_proved, self._doubts)
+        return Result(self._by_level(shares), self._given, is_proved, self._warnings)
 
     def _check_counts(self) -> bool:
         """Check the counts against the percentages and the size; tell whether they prove them."""
@@ -110,10 +113,12 @@ class Arithmetic:
         room = size + len(self._parts) // 2 if size else math.inf  # Weighted counts are rounded.
         counted = sum(part.count or 0 for part in (*self._parts, *self._gaps))
         if (most := max(counted, *(part.total or 0 for part in self._parts))) > room:
-            problem = f"{self._column.name!r} counts {most:,g} people, of {size:,}. {_IF_WEIGHTED}"
+            problem = (
+                f"{self._column.name!r} counts {most:,.0f} people, of {size:,}. {_IF_WEIGHTED}"
+            )
             raise self._error(problem)
         if size and most > size and most % 1 == 0:
-            self._doubts.append(f"{self._column.name!r} counts {most:,g} people, of {size:,}.")
+            self._warnings.append(f"{self._column.name!r} counts {most:,.0f} people, of {size:,}.")
         low, high = known or 0.0, room
         for part in self._parts:
             low, high = max(low, part.bases()[0]), min(high, part.bases()[1])
@@ -132,8 +137,11 @@ class Arithmetic:
             first.total,
             first.entry.line.known,
         )
-        if size and high < _MOSTLY * size and not (is_explained or first.entry.line.missing):
-            self._doubts.append(
+        # The column of the missing may hold people or percent; allow for whichever is more.
+        absent = float(first.entry.line.missing or 0)
+        absent *= max((size or 0) / 100, 1) if absent <= 100 else 1
+        if size and high < _MOSTLY * (size - absent) and not is_explained:
+            self._warnings.append(
                 f"the percentages of {self._column.name!r} are of about {high:,.0f} people, not "
                 f"all {size:,}. The rest are taken as missing; check that they are not percentages "
                 "of a row."
@@ -146,6 +154,11 @@ class Arithmetic:
         (part,), size, name = self._parts, self._size, self._column.name
         missing = self._in_missing_column(part) or self._missing
         if "proportion" in part.reading.figures and part.count is None:
+            if part.unit >= 1 and "sd" in part.reading.figures:
+                self._warnings.append(
+                    f"{name!r} is read as exactly {part.share:.0%}, but its mean has no decimals. "
+                    "If it was rounded, give more digits."
+                )
             return part.share or 0  # A mean is of those with a value.
         if part.share is None and not part.total and part.entry.line.known:
             return min((part.count or 0) / part.entry.line.known, 1)
@@ -161,7 +174,7 @@ class Arithmetic:
         if part.share is not None and not (missing or any(each.share for each in self._gaps)):
             percent = part.reading.figures.get("percent")
             if percent and 0 < percent.value < 1 and not (percent.is_percent or part.count):
-                self._doubts.append(
+                self._warnings.append(
                     f"{name!r} is read as {part.share:.2%}. Check that it is no proportion."
                 )
             return part.share
@@ -171,7 +184,7 @@ class Arithmetic:
                 if abs(part.count / size - part.share) > part.unit:
                     problem = f"its count does not fit its percentage of {size:,}, less any missing"
                     raise self._error(f"{problem}. {_IF_WEIGHTED}")
-                self._doubts.append(
+                self._warnings.append(
                     f"{name!r} is {part.share:.1%} of everyone, and is taken as {share:.1%} "
                     f"without the {missing:,g} missing. Remove them if they lack something else."
                 )
@@ -190,6 +203,13 @@ class Arithmetic:
         text, size = part.entry.line.missing, self._size
         if not (text and size and part.count is not None):
             return None
+        if not self._table.is_everyone:
+            if part.share is None:
+                raise self._error(
+                    "the column of the missing is of everyone, not of these people. Give this "
+                    "line's percentage"
+                )
+            return None
         if part.share is not None:
             is_of_everyone = abs(part.count / size - part.share) <= part.unit / 2
             return float(text) if is_of_everyone and "." not in text else None
@@ -207,11 +227,12 @@ class Arithmetic:
         is_complete = set(levels_of(self._column)) <= {part.entry.level for part in parts}
         if base and not adds_up:
             problem = f"its counts sum to {known:,g}, of {base:,g}"
-            if not (is_complete and all(part.reading.is_stated for part in parts)):
+            is_stated = parts[0].entry.line.missing or all(p.reading.is_stated for p in parts)
+            if not (is_complete and is_stated):
                 raise self._error(
                     f"{problem}. Add a line for each other level, and for the missing"
                 )
-            self._doubts.append(f"{problem}. The rest are taken as missing.")
+            self._warnings.append(f"{problem}. The rest are taken as missing.")
         return [(part.count or 0) / known for part in parts], adds_up
 
     def _from_shares(self) -> tuple[list[float], bool]:
@@ -229,7 +250,9 @@ class Arithmetic:
                 "the missing too, with percentages of the column and not of the row"
             )
         if off > rounding:
-            self._doubts.append(f"the shares of {name!r} sum to {total:g}; they were scaled to 1.")
+            self._warnings.append(
+                f"the shares of {name!r} sum to {total:g}; they were scaled to 1."
+            )
         if self._gaps and known:
             return [(part.count or 0) / known for part in parts], off <= rounding
         return [(part.share or 0) / total for part in parts], off <= rounding
@@ -257,7 +280,7 @@ class Arithmetic:
             shares[unlisted[0]] = 1 - own[0]
             # Python's tableone can show one level alone, and hide the missing with the rest.
             if self._table.has_unnamed_levels and self._parts[0].entry.line.level:
-                self._doubts.append(
+                self._warnings.append(
                     f"all the others are taken as {unlisted[0]!r}, with any missing."
                 )
         return shares
@@ -271,5 +294,5 @@ class Arithmetic:
         if not is_other:
             problem = f"{level!r} is not one of the trial's levels, {listing(levels)}"
             raise self._error(f"{problem}. Map it with {flag}", part)
-        self._doubts.append(f"{level!r} is read as the level {near!r}. Confirm that with {flag}.")
+        self._warnings.append(f"{level!r} is read as the level {near!r}. Confirm that with {flag}.")
         return near

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from itr_core.errors import InputWarning, warn
-from transfer_itr.tables.numbers import assumed_decimal, decimal_marks, is_doubtful, to_number
+from transfer_itr.tables.numbers import assumed_decimal, decimal_marks, is_ambiguous, to_number
 from transfer_itr.tables.table_one.layout import Table
 from transfer_itr.tables.table_one.statements import Format, formats_in, without_statistics
 
@@ -75,6 +75,7 @@ class Style(NamedTuple):
 
     marks: str
     pairs: bool
+    has_fractional_counts: bool
 
 
 def style_of(table: Table, separator: str | None, decimal: str | None) -> Style:
@@ -89,7 +90,7 @@ def style_of(table: Table, separator: str | None, decimal: str | None) -> Style:
     has_points = separator == "," or (separator != ";" and not any("," in text for text in cells))
     marks = decimal or proved or ("." if has_points else ".,")
     if has_points and separator != "," and not (decimal or proved):
-        for cell in list(filter(is_doubtful, inner))[:1]:
+        for cell in list(filter(is_ambiguous, inner))[:1]:
             warn(f"{table.name}: {assumed_decimal(cell)}", InputWarning)
     # A range that a label states says nothing of how the table writes an IQR.
     texts = [
@@ -98,8 +99,10 @@ def style_of(table: Table, separator: str | None, decimal: str | None) -> Style:
         for cell in line.cells
         if not any({"range", "ci", "other"} & set(each.slots) for each in formats_in(line.label))
     ]
-    splits = (each for text in texts if "/" not in text for each in _split(text, marks))
-    return Style(marks, len(marks) == 1 and any(len(each) == 3 for each in splits))
+    pairs = any(
+        {len(each) for each in _split(text, marks)} == {3} for text in texts if "/" not in text
+    )
+    return Style(marks, pairs, table.has_fractional_counts)
 
 
 def _split(text: str, marks: str) -> list[list[Number]]:
@@ -129,6 +132,8 @@ def readings(text: str, scopes: Sequence[Scope], style: Style, is_share: bool) -
     if inline := formats_in(re.sub(r"[\d%]", " ", text)):  # As in "61 (SD 9.8)".
         text = re.sub("[a-z][a-z.]*", lambda word: without_statistics(word[0]), text)
         scopes = [Scope(inline), *scopes]
+    if re.search(r"(?<![\d%] )(?<![\d%])-[\d.,]*\d -[\d.]", text):
+        raise ValueError("its last dash may be a minus sign, or may join two figures, as 'to' does")
     if not (splits := _split(text, style.marks)):
         raise ValueError("it is not a figure such as 61.2 (9.8), 81 [72-90] or 2255 (55%)")
     named: set[str] = set()  # What an earlier scope says, short of a whole format.
@@ -140,7 +145,9 @@ def readings(text: str, scopes: Sequence[Scope], style: Style, is_share: bool) -
         fitting = [
             each._replace(is_stated=True)
             for each in _fitting(own, splits, is_share)
-            if named <= set(each.format.slots) and (not is_general or _is_punctuated_so(each))
+            if named <= set(each.format.slots)
+            and (not is_general or _looks_as_stated(each))
+            and not (is_share and each.format.is_implied and not _is_usual(each, style))
         ]
         if fitting:
             return _closest(fitting, style, is_general)
@@ -149,7 +156,9 @@ def readings(text: str, scopes: Sequence[Scope], style: Style, is_share: bool) -
                 raise ValueError(f"its figures do not fit {own[0]}, which is stated for it")
             named |= {each.slots[0] for each in own if len(each.slots) == 1}
     possible = [each for each in _fitting(_POSSIBLE[is_share], splits, is_share) if _is_whole(each)]
-    found = [each for each in possible if named <= set(each.format.slots) and _is_usual(each)]
+    found = [
+        each for each in possible if named <= set(each.format.slots) and _is_usual(each, style)
+    ]
     if not found:
         kind = "a count or a share" if is_share else "a mean or a median"
         raise ValueError(
@@ -211,13 +220,13 @@ def _is_whole(reading: Reading) -> bool:
     )
 
 
-def _is_usual(reading: Reading) -> bool:
+def _is_usual(reading: Reading, style: Style) -> bool:
     """Rule out, where no format is stated, what no one writes."""
     figures = reading.figures
     second = next(iter(list(figures.values())[1:]), None)
     if second and "±" in second.before and not {"sd", "se"} & set(figures):
         return False
-    return "count" not in figures or figures["count"].unit == 1
+    return "count" not in figures or figures["count"].unit == 1 or style.has_fractional_counts
 
 
 def _share_is_possible(reading: Reading) -> bool:
@@ -251,11 +260,13 @@ def _measure_is_possible(reading: Reading) -> bool:
     return not any(re.search("[/<>]", each.before) for each in (first, *rest))
 
 
-def _is_punctuated_so(reading: Reading) -> bool:
-    """Tell whether a cell has a plus-minus sign just if its format has."""
+def _looks_as_stated(reading: Reading) -> bool:
+    """Tell whether a cell has a spread, and a plus-minus sign, just if its format has."""
     _, *rest = reading.figures.values()
     opens = reading.format.opens
-    return not rest or not opens or (opens == "±") == ("±" in rest[0].before)
+    if not rest:  # Among means with SDs, a lone figure may be a median.
+        return reading.format.slots[0] not in ("mean", "median") or _is_whole(reading)
+    return not opens or (opens == "±") == ("±" in rest[0].before)
 
 
 def _closest(found: list[Reading], style: Style, is_general: bool) -> list[Reading]:

@@ -17,8 +17,9 @@ from transfer_itr.tables.table_one.statements import (
 _LEVEL = re.compile(r"levels?|category|categories")
 _STATISTIC = re.compile(r"statistics?|(category|level) ?(/|or) ?statistics?")
 _UNUSED = re.compile(
-    r"units?|[pq]([ -]?val(ue)?s?)?|p[ -].*|smd.*|(n |% )?missing.*|notes?|source|test statistic"
-    r"|(standardi[sz]ed (mean )?)?diff(erence)?\b.*|(a?or|rr|hr|(odds|risk|hazard) ratio)\b.*"
+    r"units?|[pq]([ -]?val(ue)?s?)?|p[ -].*|smd.*|(n |% )?missing.*|notes?|test statistic"
+    r"|(standardi[sz]ed (mean )?)?diff(erence)?\b.*|(odds|risk|hazard) ratio\b.*"
+    r"|(a?or|rr|hr)( ?[(\[,].*| (\d\d ?%|for\b).*|\b.*\bci\b.*)?"  # "HR positive" names people.
 )
 _WHOLE = re.compile(r"overall\b.*|all( \w+)?|total( (sample|cohort|population|patients|subjects))?")
 
@@ -32,6 +33,7 @@ class Headers:
         self.level: int | None = None
         self.statistic: int | None = None
         self.missing: int | None = None
+        self.units = [j for j in range(1, len(self._parts)) if self.of(j) in ("unit", "units")]
         self.people: dict[str, list[int]] = {}
         self._repeats, spanning = False, ""
         for j, parts in list(enumerate(self._parts))[1:]:
@@ -109,10 +111,11 @@ class Headers:
         if chosen is not None:
             if (found := _picked(SIZE.sub("", plain(chosen)).strip(), shown)) is None:
                 raise ValueError(
-                    f"--target-column {chosen!r} must name one column of {self._name}: {choices}."
+                    f"--target-column {chosen!r} must name one column of {self._name}, by its "
+                    f"header or by its place in this list: {choices}."
                 )
             return found
-        whole = [name for name in shown if self.is_everyone(name)]
+        whole = [name for name in shown if self.is_everyone(_unnumbered(name))]
         if len(shown) == 1:
             return whole[0]
         # Beside the columns mean and sd, one called skewness names no other people.
@@ -150,22 +153,29 @@ def _parts_of(headers: list[Row], width: int) -> list[list[str]]:
 
 def _is_unused(header: str, figures: list[str]) -> bool:
     """Tell a column of tests, or of a spread that cannot be balanced."""
-    if header == "test":  # Which may also be the name of an arm.
+    if header in ("test", "source"):  # Each may also be the name of some people.
         return not any(map(COMPOSITE.match, figures))
     is_spread = names_a_statistic(header) and leads(header) <= {"range", "ci", "se", "other"}
     return is_spread or bool(_UNUSED.fullmatch(header.replace("_", " ").rstrip(".")))
 
 
 def _picked(text: str, shown: dict[str, str]) -> str | None:
-    """Return the people whom some text names: exactly, by their place, or by a part of a header."""
+    """Return the people whom some text names: exactly, or by their place.
+
+    A part of a header will not do, since "treated" is a part of "not treated".
+    """
     places = {str(k): name for k, name in enumerate(shown, 1)}
     tries = (
-        [name for name, each in shown.items() if each in (text, _people([text]))],
+        [name for name, each in shown.items() if _unnumbered(each) in (text, _people([text]))],
         [places[text]] if text in places else [],
-        [name for name, each in shown.items() if re.search(rf"\b{re.escape(text)}\b", each)],
     )
     found = next(filter(None, tries), [])
     return found[0] if text and len(found) == 1 else None
+
+
+def _unnumbered(name: str) -> str:
+    """Return a name that several columns may share, as under two spanning headers."""
+    return name.partition(" (column ")[0]
 
 
 def _people(parts: list[str]) -> str:

@@ -12,7 +12,12 @@ from itr_core.errors import InputWarning, warn
 from transfer_itr.tables.edits import Edits
 from transfer_itr.tables.table_one.layout import Cell, Line, LineError, Table
 from transfer_itr.tables.table_one.rows import SIZE, bare, plain
-from transfer_itr.tables.table_one.statements import names_a_statistic, without_statistics
+from transfer_itr.tables.table_one.statements import (
+    COUNT_WITH_SHARE,
+    names_a_statistic,
+    starts_with_count,
+    without_statistics,
+)
 from transfer_itr.tables.values import level_key
 
 _MISSING = re.compile(
@@ -26,17 +31,17 @@ _OTHER_QUANTITY = re.compile(
 )
 # Words that name a side of a 0/1 covariate, though not which side is 1.
 _SIDE = re.compile(r"\b(male|female|men|women|m|f|never|non|not|none|absent|without|negative)\b")
+# As in "HER2 (-)" or "ER- n (%)". After an ordinary word, a dash only sets off the statistic.
+_MINUS = re.compile(r"\([-−–](ve)?\)|\w[-−–](ve\b|,|$)|[A-Z0-9][-−–] ([(\[]|[nN]o?\b)")
 _QUALIFIER = re.compile(r"(at|among|of|since|if) (?!baseline|entry)|(in )?(wo)?men$|(fe)?males?$")
 _STATISTIC_AT_END = re.compile(
-    r"(,| -)? ?(\(%( \(\w+\))?\)|%( \(\w+\))?|(?<=[ ,])(n|no\.?|number) ?(\(%\)|%)|(?<=, )(n|no\.)"
+    rf"(,| -)? ?(\(%( \(\w+\))?\)|%( \(\w+\))?|(?<=[ ,]){COUNT_WITH_SHARE}|(?<=, )(n|no\.)"
     r"|\((n, ?%|n)\))$"
 )
 _LEGEND = re.compile(
     r" ?[(\[](ref(erence)?\W[^()\[\]]+|n ?= ?[\d,]+"
     r"|(\d ?[=:] ?[a-z]|[a-z ]+[=:] ?\d\b)[^()\[\]]*)[)\]]"
 )
-# A count and whatever it is given with, as in "n (col %)" or "No. (valid percent)".
-_COUNT = re.compile(r"n ?[(\[]|no\.? ?[(\[][^()\[\]]*(%|per ?cent|pct)")
 _TWO_FIGURES = re.compile(r"([\d.,]+%?) ?/ ?([\d.,]+%?)")
 
 
@@ -109,7 +114,7 @@ class Labels:
 
         Where it ``may_be_count``, "N" or "No (%)" is a level only if the table has its opposite.
         """
-        if may_be_count and (level_text(text) == "n" or _COUNT.match(text)):
+        if may_be_count and (level_text(text) == "n" or starts_with_count(text)):
             opposite = "yes" if text.startswith("no") else "y"
             if opposite not in (_unbracketed(level_text(each)) for each in self._texts):
                 return None
@@ -163,10 +168,14 @@ class Labels:
         for column in (each for each in self._columns if is_categorical(each) and line.cells):
             own = re.escape(bare(column.name))
             rest = re.sub(f"^{own} | {own}$", "", name)
-            if (
-                rest != name
-                and (level := "" if rest == "n" else self.level(column, rest)) is not None
-            ):
+            if rest == name:
+                continue
+            # "No. male" is a number, and "No diabetes, no. (%)" is a level.
+            if rest == "n" or (rest == "no" and re.match(rf"({own} )?no\.", line.label)):
+                return column, [Entry(line)]
+            if level := self.level(column, rest):
+                if name.endswith(" no"):
+                    self._check_no(column, line)
                 return column, [Entry(line, level)]
         return None
 
@@ -194,8 +203,10 @@ class Labels:
     def _in_label(self, column: Column, line: Line) -> list[Entry]:
         """Find the level in a label such as "Sex, male, n (%)"."""
         pieces = _pieces(line.label)
+        if _MINUS.search(line.as_typed.partition(" | ")[0]) and not _MINUS.search(column.name):
+            return [Entry(line, self.level(column, "-") or self.level(column, "negative") or "-")]
         whole = level_text(re.split("[,:] ?", line.label, maxsplit=1)[-1])
-        is_statistic = names_a_statistic(whole) or whole == "no" or _COUNT.match(whole)
+        is_statistic = names_a_statistic(whole) or whole == "no" or starts_with_count(whole)
         for piece in [whole] * (not is_statistic) + pieces:
             if both := self._both_levels(column, piece, line):
                 return both

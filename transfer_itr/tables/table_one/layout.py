@@ -5,12 +5,14 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 from transfer_itr.tables.layout import tidy
 from transfer_itr.tables.sheet import Grid
 from transfer_itr.tables.table_one.headers import Headers, is_count
 from transfer_itr.tables.table_one.rows import (
+    COMPOSITE,
     CORNER,
     EMPTY,
     LAYOUT,
@@ -65,7 +67,9 @@ class Note(NamedTuple):
 class Table:
     """The ``lines`` of some ``people``, who number ``size`` if the table says.
 
-    A size such as "4.000" shows that the table ``has_thousands_points``.
+    A size such as "4.000" shows that the table ``has_thousands_points``, and one such as "400.25",
+    a sum of weights, that it ``has_fractional_counts``. It ``is_everyone`` unless the people are
+    one group among several, to whom the column of the missing does not apply.
     """
 
     name: str
@@ -75,6 +79,8 @@ class Table:
     people: str
     has_unnamed_levels: bool
     has_thousands_points: bool
+    has_fractional_counts: bool
+    is_everyone: bool
 
 
 class LineError(ValueError):
@@ -90,15 +96,19 @@ def read_layout(grid: Grid, chosen: str | None) -> Table:
     filled = [k for k, row in enumerate(rows) if any(map(is_figure, row.cells[1:]))]
     if not filled:
         raise ValueError(f"{grid.name} has no figures. {LAYOUT}")
-    footnotes = rows[filled[-1] + 1 :]
-    titles, top, body = _top(rows[: filled[-1] + 1])
+    # A marked footnote may also stand in the middle, as where a table ran over a page.
+    is_note = [k > filled[-1] or (k > filled[0] and _is_marked(row)) for k, row in enumerate(rows)]
+    footnotes = list(compress(rows, is_note))
+    titles, top, body = _top([row for row, own in zip(rows, is_note, strict=True) if not own])
     headers = Headers(grid.name, top, body)
     people = headers.choose(chosen)
     lines, sizes = list(_lines(body, headers, people)), _sizes(headers.over(people), "the header")
+    is_fraction = False
     if line := _size_line(lines, bool(sizes)):
         lines.remove(line)
-        if re.fullmatch(r"[0-9]{1,15}\.[0-9]{1,2}", text := line.cells[0].text):
-            text = str(round(float(text)))  # A sum of survey weights.
+        text = line.cells[0].text
+        if is_fraction := _is_fraction(text, lines):
+            text = str(round(float(text.replace(",", ""))))
         sizes |= _sizes([f"n={text}"], f"row {line.row}")
     if not sizes and len(headers.people) == 1:
         sizes = _sizes([row.cells[0] for row in (*titles, *top)], "the title")
@@ -113,7 +123,31 @@ def read_layout(grid: Grid, chosen: str | None) -> Table:
     ]
     size = next((size for size in sizes if size > 1), None)
     points = any(re.search(r"\bn ?= ?\d{1,3}\.\d{3}\b", text) for text in headers.over(people))
-    return Table(grid.name, lines, notes, size, people, headers.has_unnamed_levels, points)
+    return Table(
+        grid.name,
+        lines,
+        notes,
+        size,
+        people,
+        headers.has_unnamed_levels,
+        points,
+        is_fraction,
+        headers.is_everyone(people),
+    )
+
+
+def _is_marked(row: Row) -> bool:
+    """Tell a row of text alone that starts with a footnote's mark."""
+    return bool(MARKS.match(row.typed[0].strip())) and not set(row.cells[1:]) - set(EMPTY)
+
+
+def _is_fraction(size: str, lines: list[Line]) -> bool:
+    """Tell a size with decimals. "400.125" has them if the table's other points are decimal."""
+    others = " ".join(cell.text for line in lines for cell in line.cells)
+    has_decimals = re.search(r"\.\d\d?\b|\(\d+\.\d+%?\)", others)
+    if re.fullmatch(r"[0-9]{1,3}\.[0-9]{3}", size):
+        return bool(has_decimals) and not re.search(r"(^|[ (])\d+,\d\d?[ %)]", others)
+    return bool(re.fullmatch(r"[0-9][0-9,]{0,18}\.[0-9]+", size))
 
 
 def _top(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
@@ -129,7 +163,7 @@ def _top(rows: list[Row]) -> tuple[list[Row], list[Row], list[Row]]:
 def _is_header(row: Row, is_first: bool) -> bool:
     corner, filled = row.cells[0], [cell for cell in row.cells[1:] if cell not in EMPTY]
     if corner in EMPTY or CORNER.match(corner):
-        return bool(filled) and (is_first or not any(re.search(r"\d \(", c) for c in filled))
+        return bool(filled) and (is_first or not any(map(COMPOSITE.match, filled)))
     # Further down, "Sex | n (%)" is a heading.
     is_heading = len(filled) == 1 and names_a_statistic(filled[0]) and not is_first
     return bool(filled) and not any(map(is_figure, filled)) and not is_heading
@@ -166,7 +200,9 @@ def _size_line(lines: list[Line], is_known: bool) -> Line | None:
         is_measure = re.search("mean|median", line.label) or (
             line is not lines[0] and "%" in line.label
         )
-        if line.label and line.cells and is_named and not is_measure:
+        # Stata's dtable can put it under the headers, without a label.
+        is_labelled = line.label or any(cell.text.endswith("%)") for cell in line.cells)
+        if is_labelled and line.cells and is_named and not is_measure:
             return line if re.match(WHOLE_NUMBER, line.cells[0].text) else None
     return None
 
@@ -193,7 +229,7 @@ def _lines(body: list[Row], columns: Headers, people: str) -> Iterator[Line]:
         for j, found in ((j, SIZE.search(text)) for j, text in texts.items()):
             if found and found.start():  # As in "82 (14) [n = 388]".
                 known, texts[j] = _whole(found[1]), texts[j][: found.start()].rstrip(" ;,")
-        gaps = row.cells[columns.missing] if columns.missing and columns.is_everyone(people) else ""
+        gaps = row.cells[columns.missing] if columns.missing else ""
         # Beside "140 (35%)", a column N counts everyone with a value.
         is_beside = any(re.search(r"\d.*[(\[±]", text) for text in texts.values())
         if counts and is_beside and re.fullmatch(WHOLE_NUMBER, texts[counts[0]]):
@@ -201,9 +237,11 @@ def _lines(body: list[Row], columns: Headers, people: str) -> Iterator[Line]:
         if row.typed[0].isspace() and texts and not (columns.level or columns.statistic):
             name = "missing"  # R indents the level "" as it does any other.
         name, shown = row.cells[0] or name, (0, *filter(None, [columns.level]), *texts)
+        # A logarithm is another quantity, wherever its unit is written.
+        logs = [row.cells[j] for j in columns.units if re.search(r"\b(log|ln\b)", row.cells[j])]
         yield Line(
             row=row.number,
-            label=name,
+            label=", ".join([name, *logs]),
             level=level,
             statistic=statistic,
             cells=tuple(Cell(headers[j], text) for j, text in texts.items()),

@@ -66,6 +66,8 @@ def entries_of(table: Table, columns: Sequence[Column], edits: Edits) -> dict[Co
             strays.append(Entry(line, "", section))
             above = above and above._replace(is_unbroken=False)
             section = None if is_statistic_label(line.label) else section
+        elif above.indent is None and not is_categorical(above.column):
+            above = above._replace(indent=line.indent)  # What stands under this line is its own.
     found = {column: [each for each in own if each.line.cells] for column, own in found.items()}
     lacking = [column for column in columns if column.levels and not found[column]]
     for column, entry in _by_level_alone(table, labels, strays, lacking):
@@ -85,9 +87,9 @@ def _check_sections(
         name = bare(column.name)
         if not heading or bare(line.label) != name:
             continue
-        is_doubtful = _OF_OTHERS.search(heading.label) or any(f" {name} " in e for e in others)
+        is_ambiguous = _OF_OTHERS.search(heading.label) or any(f" {name} " in e for e in others)
         # Under a heading whose lines add up to everyone, it is a level of something else.
-        if line.row in blocks or (line.indent > heading.indent and is_doubtful):
+        if line.row in blocks or (line.indent > heading.indent and is_ambiguous):
             warn(
                 f"{table.name}: {column.name!r} is read from row {line.row}, under "
                 f"{heading.label!r}. If another line is meant, remove this one and use --rename.",

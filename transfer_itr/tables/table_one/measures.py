@@ -10,14 +10,20 @@ from dataclasses import replace
 from itertools import pairwise
 
 from itr_core.data.columns import Column
-from transfer_itr.tables.table_one.figures import Number, Reading, readings
+from itr_core.display import joined
+from itr_core.errors import InputWarning, warn
+from transfer_itr.tables.table_one.figures import Number, Reading, Scope, readings
 from transfer_itr.tables.table_one.headers import is_count
 from transfer_itr.tables.table_one.labels import Entry
-from transfer_itr.tables.table_one.layout import Cell, LineError
+from transfer_itr.tables.table_one.layout import Cell, Line, LineError
 from transfer_itr.tables.table_one.reader import Reader
 from transfer_itr.tables.table_one.rows import WHOLE_NUMBER
-from transfer_itr.tables.table_one.scopes import in_label
-from transfer_itr.tables.table_one.statements import is_statistic_label, leads, names_a_statistic
+from transfer_itr.tables.table_one.statements import (
+    formats_in,
+    is_statistic_label,
+    leads,
+    names_a_statistic,
+)
 
 USED = {
     "mean": "mean",
@@ -29,6 +35,18 @@ USED = {
 _WORDS = USED | {"min": "minimum", "max": "maximum"}
 _ORDERS = [("min", "q1", "median", "q3", "max"), ("min", "mean", "max")]
 _COUNTS = {"count", "percent"}
+_CENTRES = {"mean", "median", "geometric"}
+_KINDS = (_CENTRES, {"sd", "se", "ci", "range", "iqr"})  # Two of one kind contradict each other.
+_SLOTS = {"low": "ci", "min": "range", "q1": "iqr", "width": "iqr"}
+_TRANSFORMED = re.compile(
+    r"\b(log(10|2|arithm\w*)|(log|ln)(?=\(|[ -](scale|values?|units?))|natural log|z-?scores?"
+    r"|square.root|transformed)\b"
+)
+_AS_MEASURED = re.compile(r"\b(untransformed|non-transformed|raw|original (scale|units))\b")
+# Words in a bracket after "median", other than a unit of time or a short unit such as "kg".
+_AFTER_CENTRE = re.compile(
+    r"\b(?:mean|median) ?[(\[](?!y(?:ea)?rs?|months?|weeks?|days?|hours?|mm ?hg)([a-z .-]{3,})[)\]]"
+)
 _IF_CODES = "If the trial's numbers are codes, name the column with --categorical"
 
 
@@ -46,11 +64,13 @@ def read_measure(
                 raise LineError(reader.table, entry.line, problem)
             figures |= own
         problems = [
-            *_disagreements(entry, figures, known),
+            *_against_headers(reader, column, entry, figures),
+            *_disagreements(figures, known),
             *_impossibilities(known := known | figures, reader.table.size),
         ]
         if problems:
             raise LineError(reader.table, entry.line, problems[0])
+        _check_unread_words(reader, column, entry.line, figures)
         yield entry, {name: number.value for name, number in figures.items()}
 
 
@@ -94,8 +114,29 @@ def _read_cell(reader: Reader, column: Column, entry: Entry, cell: Cell) -> dict
     rivals = [] if is_stated_near or reader.scopes.is_given else _as_a_count(reader, cell)
     if len(distinct) + len(rivals) > 1:
         raise reader.two_readings(column, line, [*distinct.values(), *rivals])
+    if not (is_stated_near or reader.scopes.is_given):
+        _check_unplaced(reader, line, cell, found[0])
     # Only what every reading has is known.
     return {k: v for k, v in found[0].figures.items() if all(e.figures.get(k) == v for e in found)}
+
+
+def _check_unplaced(reader: Reader, line: Line, cell: Cell, taken: Reading) -> None:
+    """Point out a footnote that fits the cell too, since it may use another name for the line."""
+    with suppress(ValueError):
+        scope = Scope(reader.scopes.unplaced, is_general=True)
+        for each in readings(cell.text, [scope], reader.style, is_share=False)[:1]:
+            is_unlike_the_rest = reader.style.pairs and "width" in each.figures
+            if (
+                each.is_stated
+                and each.values(USED) != taken.values(USED)
+                and not is_unlike_the_rest
+            ):
+                warn(
+                    f"{reader.table.name}, row {line.row}: {line.as_typed!r} is read as "
+                    f"{taken.format}. A footnote gives {each.format} for something that no line "
+                    "names; if this line is meant, say so in its label.",
+                    InputWarning,
+                )
 
 
 def _as_a_count(reader: Reader, cell: Cell) -> list[Reading]:
@@ -109,14 +150,52 @@ def _as_a_count(reader: Reader, cell: Cell) -> list[Reading]:
     return []
 
 
-def _disagreements(
-    entry: Entry, own: dict[str, Number], earlier: dict[str, Number]
+def _against_headers(
+    reader: Reader, column: Column, entry: Entry, read: dict[str, Number]
 ) -> Iterator[str]:
-    """Say where a line contradicts its own label, or an earlier line."""
-    stated = {each.slots[0] for each in in_label(entry.line.label)} & {"mean", "median"}
+    """Say where the headers of a line's several columns contradict what is stated for the line."""
+    if len(cells := entry.line.cells) < 2:
+        return
+    _, *near = (each for each in reader.scopes.of(column, entry, cells[0]) if not each.is_general)
+    measures = ([f for f in each.formats if f.slots[0] in _CENTRES] for each in near)
+    stated = next(filter(None, measures), [])
+    slots = {_SLOTS.get(name, name) for name in read}
+
+    def contradicts(own: set[str]) -> bool:
+        return any(own & kind and slots & kind and not own & slots & kind for kind in _KINDS)
+
+    if stated and all(contradicts({_SLOTS.get(slot, slot) for slot in f.slots}) for f in stated):
+        headers = joined([repr(cell.header) for cell in cells])
+        yield f"it is stated to be {stated[0]}, but its columns say {headers}. Correct one"
+
+
+def _check_unread_words(
+    reader: Reader, column: Column, line: Line, read: dict[str, Number]
+) -> None:
+    """Point out words on a line, or in its own footnote, that may change what its figures are."""
+    if reader.scopes.is_given_for(column):
+        return
+    unread = []
+    for note in reader.scopes.notes_on(line):
+        if _TRANSFORMED.search(note) and not (column.log1p or _AS_MEASURED.search(note)):
+            problem = "its footnote speaks of a transformed scale. If its figures are in the "
+            raise LineError(reader.table, line, problem + "trial's own units, remove the mark")
+        mentioned = leads(note) & _CENTRES
+        unread += [note] * bool(mentioned and set(read) & _CENTRES and not mentioned & set(read))
+    if len(read) > 1 and (bracket := _AFTER_CENTRE.search(line.label)):
+        unread += [bracket[1]] * (not formats_in(bracket[1]))
+    if unread:
+        used = joined([word for name, word in USED.items() if name in read] or ["unused figures"])
+        warn(
+            f"{reader.table.name}, row {line.row}: {line.as_typed!r} is read as its {used}. If "
+            f"{unread[0][:80]!r} means something else, state the format with --target-format.",
+            InputWarning,
+        )
+
+
+def _disagreements(own: dict[str, Number], earlier: dict[str, Number]) -> Iterator[str]:
+    """Say where a line contradicts itself, or an earlier line."""
     read = set(own) & {"mean", "median"}
-    if len(entry.line.cells) > 1 and stated and read and not stated & read:
-        yield f"its label says {min(stated)}, but its column says {min(read)}. Correct one"
     for name in (name for name in USED if name in own and name in earlier):
         if abs(own[name].value - earlier[name].value) > max(own[name].unit, earlier[name].unit) / 2:
             yield f"it gives a second {USED[name]}. Remove the line that is not meant. {_IF_CODES}"

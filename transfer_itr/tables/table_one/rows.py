@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from itr_core.data.columns import label
 from transfer_itr.tables.layout import fold
 from transfer_itr.tables.numbers import MISSING, Percentage
 from transfer_itr.tables.sheet import Grid
-from transfer_itr.tables.table_one.statements import formats_in, names_a_statistic
+from transfer_itr.tables.table_one.statements import COUNT_WITH_SHARE, formats_in, names_a_statistic
 
 LAYOUT = "Use the columns variable, mean and sd, or rows like: Age, mean (SD) | 61.2 (9.8)."
 EMPTY = (*MISSING, "-", "--")
@@ -39,8 +40,7 @@ def plain(text: str) -> str:
 
 def bare(text: str) -> str:
     """Return a label without its units and statistics, as "age" of "Age (years), mean (SD)"."""
-    counts = r"\b(?:n|no\.?) ?(?:[(\[][^()\[\]]*)?(?:%|per ?cent|pct)"
-    ends = rf"[,;=]| - |(?<=[ (\[])(?:mean|median)\b|{counts}|% \("
+    ends = rf"[,;=]| - |(?<=[ (\[])(?:mean|median)\b|{COUNT_WITH_SHARE}|% \("
     name = re.split(ends, plain(text))[0]
     name = re.sub(r"\([^()]*\)?|\[[^][]*\]?|^(mean|median) |[:%)]| in years| yrs?$", "", name)
     return re.sub(r"[\s_.]+", " ", name).strip()
@@ -57,18 +57,25 @@ def _text(cell: Any) -> str:
     if isinstance(cell, Percentage):
         return f"{100 * cell:.10g}%"
     text = "" if cell is None else label(cell)[:_MOST_CHARACTERS]
+    # R's table1 leaves HTML's entities, and R outside UTF-8 spells out a no-break space.
+    text = re.sub(r"&[a-z]+;", lambda entity: html.unescape(entity[0]), text)
+    text = re.sub(r'^"([^"]*)"$', r"\1", text.replace("<U+00A0>", " "))  # tableone's quote = TRUE.
+    text = re.sub(r"^(?:as\.)?factor\(([\w.]+)\)$", r"\1", text)  # From a formula in R.
     # A dash or a bullet may stand for an indent.
-    text = re.sub("^-  |^[-–] (?=[A-Za-z])|^• ?", "  ", text.replace("&nbsp;", " "))
+    text = re.sub("^-  |^[-–] (?=[A-Za-z])|^• ?", "  ", text)
     text = re.sub(
         r"^(\s*)(?:No\.?|[Nn]) \(%\) (?:of )?(?!or |and )([a-z].*)", r"\1\2, n (%)", text
     )  # The BMJ's.
-    return re.sub(r"(\*\*|__)(\S.*?)\1", r"\2", text)  # gtsummary marks bold type so.
+    # gtsummary marks bold and italic type so.
+    return re.sub(r"^(\s*)_(.+)_$", r"\1\2", re.sub(r"(\*\*|__)(\S.*?)\1", r"\2", text))
 
 
 def rows_of(grid: Grid) -> list[Row]:
     """Return the rows and the columns that hold anything, with the column of labels first."""
     typed = [(k, [_text(cell) for cell in cells[:_MOST_COLUMNS]]) for k, cells in grid.rows]
     typed = [(k, cells) for k, cells in typed if re.search(r"[^\s:=-]", "".join(cells))]
+    if grid.separator and _lacks_corner([cells for _, cells in typed]):
+        typed[0][1].insert(0, "")
     used = sorted({j for _, cells in typed for j, cell in enumerate(cells) if cell.strip()})
     typed = [(k, [cells[j] if j < len(cells) else "" for j in used]) for k, cells in typed]
     corners = (
@@ -83,13 +90,26 @@ def rows_of(grid: Grid) -> list[Row]:
     return [Row(k, cells, list(map(plain, cells))) for k, cells in typed]
 
 
+def _lacks_corner(rows: list[list[str]]) -> bool:
+    """Tell R's write.table, which puts no header over tableone's labels or over row numbers."""
+    if len(rows) < 3 or {len(cells) for cells in rows[1:]} != {len(rows[0]) + 1}:
+        return False
+    corner, *names = (cells[0] for cells in rows)
+    is_tableone = names[0] == "n" and bool(corner) and not CORNER.fullmatch(plain(corner))
+    return is_tableone or names == [str(k) for k in range(1, len(rows))]
+
+
 def is_published(grid: Grid, columns: Sequence[str], aliases: Sequence[str]) -> bool:
     """Tell a table with a row per covariate from one with a row per person and these columns."""
     if len(grid.rows) > _MOST_ROWS:
         return False
     names = (needed := set(map(plain, columns))) | set(map(plain, aliases))
     top = [[plain(_text(cell)) for cell in cells] for _, cells in grid.rows[:50]]
-    if any(_heads_people(cells, top[k + 1 :], needed, names) for k, cells in enumerate(top)):
+    is_people = any(
+        _heads_people(cells, top[k + 1 :], needed, names) for k, cells in enumerate(top)
+    )
+    _refuse_labels_last(grid, names, is_people)
+    if is_people:
         _refuse_turned(grid.name, top)
         return False
     rows = rows_of(grid)
@@ -121,6 +141,30 @@ def _heads_people(
         return False
     is_whole = needed <= set(cells) and not needed.isdisjoint(cells[1:])
     return is_whole or any(cell not in EMPTY and not names_a_statistic(cell) for cell in cells[1:])
+
+
+def _refuse_labels_last(grid: Grid, names: set[str], has_header: bool) -> None:
+    """Refuse labels to the right of figures, which would pass for people without covariates.
+
+    Under what may be a header for people, a plain number may be an ID, and is no such figure.
+    """
+    rows, known = rows_of(grid._replace(rows=grid.rows[:50])), set(map(bare, names))
+    if any(bare(row.cells[0]) in known for row in rows):
+        return
+    for k, row in enumerate(rows):
+        if not (
+            COMPOSITE.match(row.cells[0]) or (k and not has_header and is_figure(row.cells[0]))
+        ):
+            continue
+        for j in (j for j, cell in enumerate(row.cells) if bare(cell) in known):
+            # Among people, such a column would hold numbers or a few levels.
+            words = {each.cells[j] for each in rows if re.match(r"[^\W\d]", each.cells[j])}
+            if len(words) >= len(rows) / 2:
+                raise ValueError(
+                    f"{grid.name}, row {row.number}: the label {row.typed[j].strip()!r} stands to "
+                    "the right of its figures. Move the labels to the first column, or head their "
+                    "column 'variable'."
+                )
 
 
 def _refuse_turned(name: str, top: list[list[str]]) -> None:

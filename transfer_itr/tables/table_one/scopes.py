@@ -19,17 +19,24 @@ from transfer_itr.tables.table_one.statements import (
     leads,
     names_a_statistic,
 )
+from transfer_itr.tables.table_one.subjects import general_formats
 
 _ANY = ("other", "total", "none", "yes", "all")  # Labels that a footnote may use as mere words.
 _BRIEF = 50  # Characters; a longer footnote may mention a statistic in passing.
-_WEIGHTED = re.compile(r"(?<!not )(?<!un-)(?<!non-)(?<!t[12][ -])\bweighted\b")
+_TEST = re.compile(r"\bp ?([<=>≤]|-?values?\b)|\btests?\b|\bdifferen|\bcompar")
+_OF_ROWS = re.compile(
+    r"(?<!not )\brow(-?wise)? (%|percent)|(%|percent\w*) (\w+ ){0,2}(by|of|within|across) "
+    r"(the |each )?rows?\b(?!')"
+)
+_WEIGHTED = r"(?<!not )(?<!un-)(?<!non-)(?<!t[12][ -])\bweighted\b"
 # A footnote must say so of the table's figures: a kappa or a scan may be weighted too.
-_OF_FIGURES = re.compile(
+_FIGURES = (
     r"%|\b(percent|proportion|share|estimate|value|data|figure|statistic|characteristic|result"
     r"|count|frequenc|sample|survey|population|n\b)"
 )
-_WEIGHTED_SHARE = re.compile(
-    r"\bweighted (%|percent|n\b)|%,? weighted|\bn \(unweighted"
+# A label must say so of its own count or percentage, since it may name a weighted score.
+_WEIGHTED_SHARE = (
+    rf"{_WEIGHTED} (%|percent|n\b)|%,? weighted|\bn \(unweighted"
     r"|\bunweighted (n|no|counts?|numbers?)\b|\b(counts|numbers|sizes) are unweighted"
 )
 
@@ -45,7 +52,8 @@ class _Clause(NamedTuple):
 class Scopes:
     """The statements of a table, and those ``given`` with ``--target-format``.
 
-    In a table that ``is_weighted``, the counts need not agree with the percentages.
+    In a table that ``is_weighted``, the counts need not agree with the percentages. A footnote's
+    formats are ``unplaced`` if they are about something that no line names.
     """
 
     def __init__(self, table: Table, columns: Sequence[Column], given: Sequence[str]):
@@ -57,17 +65,21 @@ class Scopes:
             for row, name in names.items()
             if len(name) > 2 and not (names_a_statistic(name) or says_missing(name) or name in _ANY)
         }
+        self.unplaced: list[Format] = []
         self._clauses = [each for note in table.notes for each in self._read_note(*note)]
-        notes = [note.text for note in table.notes]
-        stated = [*map(plain, given), *filter(_OF_FIGURES.search, notes)]
-        self.is_weighted = any(map(_WEIGHTED.search, stated)) or any(
-            map(_WEIGHTED_SHARE.search, [*notes, *(line.label for line in table.lines)])
+        self.is_weighted = _is_weighted(table, given)
+        self.has_row_percentages = any(
+            _OF_ROWS.search(note.text) and "column" not in note.text for note in table.notes
         )
 
     @property
     def is_given(self) -> bool:
         """Whether the user has stated a format for every measurement."""
         return not all(each.is_share for each in self._given.get(None, []))
+
+    def is_given_for(self, column: Column) -> bool:
+        """Tell whether the user has stated this covariate's own format."""
+        return column in self._given
 
     def _read_note(self, mark: str, text: str) -> Iterator[_Clause]:
         marked = {line.row for line in self._table.lines if mark in line.marks}
@@ -76,8 +88,18 @@ class Scopes:
             excepted, formats = self._rows_named("".join(tail)), formats_in(head, is_note=True)
             # Under a mark, even "Range." is about its lines.
             formats = formats or (formats_in(head) if marked and len(head) < _BRIEF else [])
-            yield _Clause(formats, marked or self._rows_named(head), excepted)
-            yield _Clause(formats_in("".join(tail), is_note=True), excepted, set())
+            if _TEST.search(head):  # As in "p < 0.05 for the difference in medians".
+                before = formats_in(_TEST.split(head)[0])
+                formats = [each for each in formats if each.slots[1:] or each in before]
+            yield self._clause(head, formats, marked or self._rows_named(head), excepted)
+            for rest in tail:
+                yield self._clause(rest, formats_in(rest, is_note=True), excepted, set())
+
+    def _clause(self, text: str, formats: list[Format], only: set[int], but: set[int]) -> _Clause:
+        """Keep, of a clause that names no row, just what it says of all rows."""
+        placed = formats if only else general_formats(text)
+        self.unplaced += [each for each in formats if each not in placed]
+        return _Clause(placed, only, but)
 
     def _rows_named(self, text: str) -> set[int]:
         """Return the rows whose covariates a clause names."""
@@ -104,13 +126,18 @@ class Scopes:
         linked = [f for each in clauses if rows & each.only for f in each.formats]
         general = [f for each in clauses if not each.only for f in each.formats]
         near = [Scope(own), Scope(above * is_parent), Scope(linked)]
-        header = formats_in(cell.header)
+        header, given = formats_in(cell.header), self._given.get(None, [])
+        near = [Scope(self._given.get(column, [])), *near]
+        # "Smoker (%)" suggests a count first, unless the table says that percentages come first.
+        if any(f.slots[0] == "percent" and f.slots[1:] for f in linked + general + header + given):
+            near = [
+                Scope([f for f in each.formats if not (f.is_share and f.is_implied)])
+                for each in near
+            ]
         if len(line.cells) > 1:  # Each figure has a column of its own.
             near = [Scope(header), *near]
         else:
-            is_general = any(len(each.slots) > 1 for each in header)
-            near = [Scope(self._given.get(column, [])), *near, Scope(header, is_general)]
-        given = self._given.get(None, [])
+            near.append(Scope(header, any(len(each.slots) > 1 for each in header)))
         general += above * (not is_parent)
         # The flag chooses among a footnote's formats. Against them, it is a second reading.
         anyhow = [each._replace(opens="") for each in given]
@@ -118,10 +145,23 @@ class Scopes:
         rivals = general + given * bool(general)
         return [*near, *(Scope(each, True) for each in (chosen, rivals, anyhow))]
 
+    def notes_on(self, line: Line) -> list[str]:
+        """Return the footnotes that a line's marks lead to, up to any mention of a test."""
+        notes = (note for note in self._table.notes if note.mark in line.marks)
+        return [_TEST.split(note.text)[0] for note in notes]
+
     def _indents_its_lines(self, heading: Line) -> bool:
         """Tell a heading that ends where its indent does."""
         first = next(line for line in self._table.lines if line.row > heading.row)
         return first.indent > heading.indent
+
+
+def _is_weighted(table: Table, given: Sequence[str]) -> bool:
+    notes, labels = [note.text for note in table.notes], [line.label for line in table.lines]
+    of_figures = [*map(plain, given), *(text for text in notes if re.search(_FIGURES, text))]
+    return any(re.search(_WEIGHTED, text) for text in of_figures) or any(
+        re.search(_WEIGHTED_SHARE, text) for text in notes + labels
+    )
 
 
 def _spelled_out(stated: Format) -> list[str]:
@@ -155,7 +195,7 @@ def _given_formats(
             hint = suggestion(name, (column.name for column in columns))
             raise ValueError(f"--target-format names {name!r}, which is not a covariate. {hint}")
         formats = formats_in(stated.strip())
-        if not formats and not _WEIGHTED.search(stated):
+        if not formats and not re.search(_WEIGHTED, stated):
             raise ValueError(
                 f"--target-format {text!r} states no format. Write it like 'mean (SD)', "
                 "'median (IQR)', 'n (%)' or 'age: mean (SE)'."

@@ -21,6 +21,9 @@ _SAME = 0.005  # Two readings whose shares are this close are one.
 def read_shares(reader: Reader, column: Column, entries: Sequence[Entry]) -> dict[str, float]:
     """Return each level's share among those whose level is known."""
     entries = _with_levels(reader, column, entries)
+    if reader.scopes.has_row_percentages:
+        problem = "a footnote says that the percentages are of rows. Give those of the column"
+        raise LineError(reader.table, entries[0].line, problem + ", and remove that footnote")
     options = [[Part.of(e, each) for each in _readings(reader, column, e)] for e in entries]
     results, errors = list[Result](), list[LineError]()
     for parts in _interpretations(options):
@@ -34,8 +37,8 @@ def read_shares(reader: Reader, column: Column, entries: Sequence[Entry]) -> dic
     for other in others:
         if any(abs(share - other.shares[level]) > _SAME for level, share in first.shares.items()):
             raise _two_readings(reader, column, list(zip(first.parts, other.parts, strict=True)))
-    for doubt in first.doubts:
-        warn(f"{reader.table.name}, row {entries[0].line.row}: {doubt}", InputWarning)
+    for message in first.warnings:
+        warn(f"{reader.table.name}, row {entries[0].line.row}: {message}", InputWarning)
     return first.shares
 
 

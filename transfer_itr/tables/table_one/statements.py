@@ -17,13 +17,14 @@ _WORDS = {
     "q3": rf"q3|p75|75(?:th|%| percentiles?){_CENTILE}|(?:upper|third|3rd) qu\w*\.?",
     "quartiles": r"quartiles",
     "median": r"m[eé]dian[aes]?(?! household| nerve)|mdn|^(?:p50|q2|50%)$",
-    "range": r"ranges?|min(?:imum)?\.?\W{1,3}(?:to |and )?max(?:imum)?",
+    "range": r"ranges?|extremes|(?:min(?:imum)?\.?|lowest)\W{1,3}(?:to |and )?"
+    r"(?:max(?:imum)?|highest)",
     "se": r"(?:std?\.? ?err\w*\.?|standard errors?|s\.?e\.?m?\.?)"
     r"(?: (?:of )?(?:the )?mean|\(mean\))?",
     "sd": r"std?\.? ?dev\w*\.?|standard deviations?|[eé]cart.type|standardabweichung|std"
     r"|s\.?ds?\.?",
     "other": rf"%? ?cv ?%?|mad|variance|\d\d?(?:\.5)?th{_CENTILE}|p\d\d?|^m(?:in|ax)(?:imum)?\.?$"
-    r"|[23] ?sds?|min(?=[;,] ?q1)|(?<=q3[;,] )max"
+    r"|inter-? ?decile(?: ranges?)?|idr|[23] ?sds?|min(?=[;,] ?q1)|(?<=q3[;,] )max"
     r"|(?<=[(\[])\d\d?(?:\.5)?%(?=\W{1,3}\d)|(?:(?<=%, )|(?<=%[,-]))\d\d(?:\.5)?%",
     "mean": r"means?(?! (?:arterial|corpuscular|platelet|cell))|average|avg|mittelwert|moyenne"
     r"|m(?= ?[(±] ?sd)",
@@ -36,6 +37,11 @@ _WORDS = {
 }
 _TOKEN = re.compile(
     "|".join(rf"(?<![a-z0-9])(?P<{slot}>{words})(?![a-z0-9])" for slot, words in _WORDS.items())
+)
+_PERCENT = r"(?:%|per ?cent|pct)"
+# A count and the share that it is given with, as in "n (%)", "N %" or "No. (valid percent)".
+COUNT_WITH_SHARE = (
+    rf"\b(?:n|no\.?|number) ?(?:{_PERCENT}|[(\[][^()\[\]]*{_PERCENT}[^()\[\]]*[)\]]?)"
 )
 _SPREADS = {"sd", "se", "ci", "range", "iqr", "q1", "q3", "other"}
 # What may follow each figure that can open a cell.
@@ -68,7 +74,7 @@ _SHOWN = {
 class Format(NamedTuple):
     """What a cell's figures are, in order, and what ``opens`` the second: "(", "[", "±" or "".
 
-    It ``is_implied`` if only its spread was named, as in "Age (SD)".
+    It ``is_implied`` if only its bracket was named, as in "Age (SD)" or "Smoker (%)".
     """
 
     slots: tuple[str, ...]
@@ -93,17 +99,21 @@ def formats_in(text: str, *, is_note: bool = False) -> list[Format]:
     A footnote also mentions statistics in passing, and spells out abbreviations. So a single word
     counts there only where it ends a clause, as in "Values are means."
     """
-    found: list[Format] = []
+    return list(dict.fromkeys(each for each, _, _ in formats_among_words(text, is_note=is_note)))
+
+
+def formats_among_words(text: str, *, is_note: bool) -> Iterator[tuple[Format, str, str]]:
+    """Yield each format with the text before it and after it."""
     for slots, opens, before, after in _runs(text):
         bracketed = before.rstrip().endswith(("(", "["))
         if slots[0] in _IMPLIED and (not is_note or re.search("parenthes|bracket", before)):
-            found.append(Format((_IMPLIED[slots[0]], *slots), opens * (slots[0] != "q1"), True))
+            implied = Format((_IMPLIED[slots[0]], *slots), opens * (slots[0] != "q1"), True)
+            yield implied, before, after
         if slots == ("percent",) and bracketed:  # As in "Smoker (%)", over "140 (35)".
-            found.append(Format(("count", "percent"), "("))
+            yield Format(("count", "percent"), "(", True), before, after
         ends_clause = re.match(r"\s*($|[;.)]|,? (or|and|unless|for)\b|, (me|n\b))", after)
         if not is_note or (slots[0] not in _SPREADS and (len(slots) > 1 or ends_clause)):
-            found.append(Format(slots, opens))
-    return list(dict.fromkeys(found))
+            yield Format(slots, opens), before, after
 
 
 def _runs(text: str) -> Iterator[tuple[tuple[str, ...], str, str, str]]:
@@ -148,7 +158,7 @@ def _opening(gap: str, among: str = "±([") -> str:
 
 def leads(text: str) -> set[str]:
     """Return the first figure of each format that some text names."""
-    return {each.slots[0] for each in formats_in(text) if not each.is_implied}
+    return {each.slots[0] for each in formats_in(text) if each.is_share or not each.is_implied}
 
 
 def without_statistics(text: str, stand_in: str = " ") -> str:
@@ -163,6 +173,11 @@ def names_a_statistic(text: str) -> bool:
     """Tell text such as "Mean (SD)" or "n (%)" from one that names a covariate or a level."""
     rest = re.sub(_FILLER, "", without_statistics(text))
     return bool(_TOKEN.search(text)) and not re.search(r"[\w<>≤≥]", rest)
+
+
+def starts_with_count(text: str) -> bool:
+    """Tell "n (col %)" or "No. (%)" from a level's name. After "n", any bracket will do."""
+    return bool(re.match(rf"n ?[(\[]|{COUNT_WITH_SHARE}", text))
 
 
 def is_statistic_label(text: str) -> bool:

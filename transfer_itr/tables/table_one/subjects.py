@@ -1,0 +1,50 @@
+"""Whether a footnote speaks of the whole table, or of one thing such as the follow-up."""
+
+from __future__ import annotations
+
+import re
+
+from transfer_itr.tables.table_one.statements import Format, formats_among_words, without_statistics
+
+# Any other word may name a covariate, or a group of them.
+_GENERAL = re.compile(
+    r"(value|variable|characteristic|statistic|result|figure|measure(ment)?|estimate|parameter"
+    r"|covariate|factor|cell|one|note|table|column|row|line|demographic|patient|participant"
+    r"|subject|bracket|distribution|item|case|other)s?|data|entries|summar(y|ies)|people|all"
+    r"|continuous(ly)?|categori(cal|es)|quantitative|qualitative|numeric(al)?|binary|dichotomous"
+    r"|discrete|nominal|ordinal|(non)?(normal(ly)?|parametric)|skewed|symmetric(al)?|distributed"
+    r"|baseline|descriptive|clinical|remaining|(un)?weighted|survey|sample|plus|minus|missing"
+    r"|(present|express|report|display|describ|summari[sz]|list|provid|indicat|denot|represent"
+    r"|stat|us|not|giv|calculat|includ)(e?[sd]?|ing)|given|show[ns]?|parenthes[ei]s|respectively"
+    r"|are|is|w(as|ere)|be|as|by|in|of|for|with|the(ir|se)?|this|an?|and|or|not?n?|either|both"
+    r"|we|which|that|here|form(at)?|while|whereas|otherwise|unless|at"
+    r"|study|population|cohort|registry|features|specified|[a-fn]"  # A letter may mark a footnote.
+)
+_ASIDE = re.compile(
+    r"\b(unless|if|when|where)\b[^,]*,|(?<=characteristics )(of|by|at|in|for)\b[^,]*"
+    r"|\bcompared\b.*?(,|\band\b|$)"
+)
+# What follows a format is about something else from here on.
+_END = re.compile(
+    r"[,;.](?! for)|: ?p\b|\b(and|or|while|whereas|unless|if|when|where|as|compared|according"
+    r"|depending|based|using|with|from|among)\b"
+)
+
+
+def general_formats(clause: str) -> list[Format]:
+    """Return the formats of a clause whose subject is general, such as "values", or absent."""
+    return [
+        stated
+        for stated, before, after in formats_among_words(clause, is_note=True)
+        if _is_general(_subject(before)) and _is_general(_END.split(after)[0])
+    ]
+
+
+def _subject(before: str) -> str:
+    """Leave out asides, and what an earlier format was "for"."""
+    words = without_statistics(_ASIDE.sub("", before), "@")
+    return re.sub(r"@\W*for\b.*?(,|\band\b|\bor\b|$)", " ", words)
+
+
+def _is_general(text: str) -> bool:
+    return all(map(_GENERAL.fullmatch, re.findall(r"[^\W\d_]+", without_statistics(text))))
