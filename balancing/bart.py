@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from balancing.gaps import Gaps
 from balancing.weighting import BaseWeighting
 from itr_core.checks import Array, RandomState, check_count, generator
-from itr_core.data.samples import Samples
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import OptionError
 
 
@@ -46,7 +46,7 @@ class BartWeights(BaseWeighting):
     ----------
     membership_ : ndarray
         Each trial row's posterior mean probability of being in the trial. The rest are as in
-        `BaseWeighting`.
+        `Weighting`.
     """
 
     def __init__(self, *, n_trees: int = 50, n_draws: int = 200, random_state: RandomState = 0):
@@ -54,8 +54,8 @@ class BartWeights(BaseWeighting):
         self.n_draws = n_draws
         self.random_state = random_state
 
-    def _solve(self, samples: Samples, gaps: Gaps) -> Array:
-        target, survey = samples.one_by_one().target_rows("BartWeights")
+    def _solve(self, samples: TrialAndTarget, gaps: Gaps) -> Array:
+        target, survey = samples.one_by_one().target_rows("BartWeights").in_draw_order()
         if np.ptp(survey) or samples.trial_weight is not None:
             raise OptionError(
                 "BartWeights cannot take survey weights or trial weights. Use EntropyBalancing."
@@ -63,7 +63,8 @@ class BartWeights(BaseWeighting):
         _require_stochtree()
         from stochtree import BARTModel, OutcomeModel
 
-        n, design = len(samples.trial), samples.trial.stack(target).design()
+        order = samples.trial.draw_order
+        n, design = len(order), samples.trial.rows(order).stack(target).design()
         model = BARTModel()
         model.sample(
             np.ascontiguousarray(design),
@@ -78,5 +79,5 @@ class BartWeights(BaseWeighting):
             },
             mean_forest_params={"num_trees": check_count("n_trees", self.n_trees)},
         )
-        self.membership_ = ndtr(model.y_hat_train[:n]).mean(axis=1)
+        self.membership_ = ndtr(model.y_hat_train[:n]).mean(axis=1)[np.argsort(order)]
         return (1 / self.membership_) / np.sum(1 / self.membership_)

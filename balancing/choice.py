@@ -6,7 +6,7 @@ from sklearn.base import clone
 
 from balancing.entropy import EntropyBalancing, program_of
 from balancing.per_term import needs_relaxing
-from itr_core.data.samples import Samples
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import SolverWarning, warn
 from itr_core.estimators import fast_clone
 from itr_core.message import option
@@ -17,8 +17,9 @@ from itr_core.parallel import attempt
 _KEPT = 0.5
 
 
-def relaxed_if_cheap(weighting: EntropyBalancing, samples: Samples) -> EntropyBalancing:
+def relaxed_if_cheap(weighting: EntropyBalancing, samples: TrialAndTarget) -> EntropyBalancing:
     """Return the weighting with ``"per_term"``, if a term needs that and it costs few rows."""
+    samples = samples.ranked()
 
     def fitted(tolerance: str) -> EntropyBalancing | None:
         found = attempt(fast_clone(weighting, samples).set_params(tolerance=tolerance).fit, samples)

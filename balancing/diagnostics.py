@@ -7,7 +7,7 @@ import pandas as pd
 
 from balancing.gaps import Gaps
 from itr_core.checks import Array
-from itr_core.data.samples import Samples
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import EffectiveSizeWarning, OverlapWarning, listing, warn
 from itr_core.message import option
 
@@ -32,7 +32,7 @@ def balance_table(gaps: Gaps, base: Array, weights: Array) -> pd.DataFrame:
     return pd.DataFrame(table, index=pd.Index(gaps.names, name="term"))
 
 
-def outside_range(samples: Samples) -> tuple[float, dict[str, float]]:
+def outside_range(samples: TrialAndTarget) -> tuple[float, dict[str, float]]:
     """Return the share of the target outside the trial's range on any, and on each, covariate."""
     if samples.target is None:
         return np.nan, {}

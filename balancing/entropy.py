@@ -19,8 +19,9 @@ from balancing.tuning import GRID, tune
 from balancing.weighting import BaseWeighting, RowWeights, row_weights
 from itr_core.checks import Array, RandomState, check_choice, check_number, generator, reject_rows
 from itr_core.data.covariates import Table
-from itr_core.data.samples import Samples, Target, as_samples
+from itr_core.data.study import Study, read_samples
 from itr_core.data.terms import Terms, TermSpec
+from itr_core.data.trial_and_target import Target, TrialAndTarget
 from itr_core.errors import (
     InputWarning,
     OptionError,
@@ -89,9 +90,9 @@ class EntropyBalancing(BaseWeighting):
     Attributes
     ----------
     weights_, effective_sample_size_, largest_weights_, imbalance_, outside_share_, overlap_
-        As in `BaseWeighting`.
+        As in `Weighting`.
     balance_ : DataFrame
-        As in `BaseWeighting`, with each term's ``tolerance`` and its ``shadow_price``: the fall in
+        As in `Weighting`, with each term's ``tolerance`` and its ``shadow_price``: the fall in
         dispersion per unit of extra tolerance.
     tolerance_ : float or Series
         The tolerance used.
@@ -145,7 +146,11 @@ class EntropyBalancing(BaseWeighting):
         self.random_state = random_state
 
     def tolerance_path(
-        self, X: Table | Samples, X_target: Target = None, *, target_weight: ArrayLike | None = None
+        self,
+        X: Table | Study | TrialAndTarget,
+        X_target: Target = None,
+        *,
+        target_weight: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """Tabulate effective size against imbalance along the grid, under these constraints.
 
@@ -165,7 +170,11 @@ class EntropyBalancing(BaseWeighting):
             return tuned.fit(X, X_target, target_weight=target_weight).path_
 
     def problem(
-        self, X: Table | Samples, X_target: Target = None, *, target_weight: ArrayLike | None = None
+        self,
+        X: Table | Study | TrialAndTarget,
+        X_target: Target = None,
+        *,
+        target_weight: ArrayLike | None = None,
     ) -> BalancingProblem:
         """Return the unsolved program, to inspect, extend and solve with any CVXPY solver.
 
@@ -190,7 +199,7 @@ class EntropyBalancing(BaseWeighting):
         >>> problem.var_dict["w"].value.round(4)
         array([0.25, 0.75])
         """
-        samples, tolerance = as_samples(X, X_target, target_weight), self.tolerance
+        samples, tolerance = read_samples(X, X_target, target_weight), self.tolerance
         self._check_target(samples)
         if isinstance(tolerance, str) or self.grid is not None:
             with recording(mute=True):  # Its warnings are about weights that the caller never gets.
@@ -198,7 +207,7 @@ class EntropyBalancing(BaseWeighting):
         program = program_of(self, samples)
         return program.unscaled(_per_term(tolerance, program.gaps))
 
-    def fast_options(self, samples: Samples) -> dict[str, str]:
+    def fast_options(self, samples: TrialAndTarget) -> dict[str, str]:
         """Return the options that speed up one of many fits."""
         return fast_options(self.solver)
 
@@ -207,7 +216,7 @@ class EntropyBalancing(BaseWeighting):
             raise OptionError("moments= does not apply when terms= is a function. Remove one.")
         return TermSpec(self.moments, self.interactions, self.terms)
 
-    def _solve(self, samples: Samples, gaps: Gaps) -> Array:
+    def _solve(self, samples: TrialAndTarget, gaps: Gaps) -> Array:
         program = self._program(samples, gaps)
         solver = program.solver
         large = len(samples.trial) > MAX_CONE_ROWS
@@ -239,7 +248,7 @@ class EntropyBalancing(BaseWeighting):
         self._prices = np.abs(solution.dual)
         return solution.weights
 
-    def _program(self, samples: Samples, gaps: Gaps) -> WeightProgram:
+    def _program(self, samples: TrialAndTarget, gaps: Gaps) -> WeightProgram:
         solver = Solver.read(self.solver, self.solver_options)
         functions = constraint_functions(self.constraints)
         if not callable(self.dispersion):
@@ -250,7 +259,8 @@ class EntropyBalancing(BaseWeighting):
         base = row_weights(self.base_weights, samples, "base_weights")
         reject_rows(base == 0, "base_weights", "zero(s)", "Base weights must be positive.")
         covariates = samples.trial.for_user() if functions else None
-        program = WeightProgram(gaps, base, solver, self.dispersion, functions, covariates)
+        order = samples.trial.draw_order
+        program = WeightProgram(gaps, base, solver, self.dispersion, functions, covariates, order)
         if solver.is_own and not program.has_dual:
             obstacle = "constraints" if functions else "a dispersion other than entropy"
             raise OptionError(
@@ -264,7 +274,7 @@ class EntropyBalancing(BaseWeighting):
             raise OptionError("grid is empty. Give at least one tolerance.")
         return sorted({check_number("Each value of grid", value, 0) for value in grid})
 
-    def _diagnose(self, samples: Samples, spec: TermSpec, gaps: Gaps | None) -> None:
+    def _diagnose(self, samples: TrialAndTarget, spec: TermSpec, gaps: Gaps | None) -> None:
         super()._diagnose(samples, spec, gaps)
         self.balance_["tolerance"] = self.tolerance_
         self.balance_["shadow_price"] = self._prices
@@ -286,7 +296,7 @@ class EntropyBalancing(BaseWeighting):
                 InputWarning,
             )
 
-    def linearized(self, samples: Samples) -> Linearization:
+    def linearized(self, samples: TrialAndTarget) -> Linearization:
         """Do the part of `influence` that every estimate on the same data shares."""
         gaps = trial_gaps(samples, self._spec())
         # Only a term held at its tolerance moves the weights.
@@ -309,7 +319,7 @@ class EntropyBalancing(BaseWeighting):
         return {"Tolerance": text, "Weights' solver": self.solver_, **super()._facts()}
 
 
-def program_of(weighting: EntropyBalancing, samples: Samples) -> WeightProgram:
+def program_of(weighting: EntropyBalancing, samples: TrialAndTarget) -> WeightProgram:
     """Return the program that a weighting would solve, for callers that need no fit."""
     return weighting._program(samples, trial_gaps(samples, weighting._spec()))  # noqa: SLF001
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from itr_core.checks import Array
 from itr_core.data.moments import Moments
-from itr_core.data.samples import Samples
 from itr_core.data.terms import (
     Term,
     TermSpec,
@@ -19,6 +18,7 @@ from itr_core.data.terms import (
     moment_terms,
     user_terms,
 )
+from itr_core.data.trial_and_target import TrialAndTarget
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Gaps:
         return Gaps(names, columns, self.matrix[:, kept], self.mean[kept], self.scale[kept])
 
 
-def trial_gaps(samples: Samples, spec: TermSpec) -> Gaps:
+def trial_gaps(samples: TrialAndTarget, spec: TermSpec) -> Gaps:
     """Build the standardized terms on the trial."""
     count, trial_terms, target_terms = _terms(samples, spec)
     if samples.summary is None:
@@ -63,13 +63,13 @@ def trial_gaps(samples: Samples, spec: TermSpec) -> Gaps:
     return gaps
 
 
-def target_gaps(samples: Samples, spec: TermSpec, gaps: Gaps) -> Array:
+def target_gaps(samples: TrialAndTarget, spec: TermSpec, gaps: Gaps) -> Array:
     """Build the same standardized terms on the target's rows."""
     columns = np.column_stack([term.values for term in _terms(samples, spec)[2]])
     return (columns - gaps.mean) / gaps.scale
 
 
-def _terms(samples: Samples, spec: TermSpec) -> tuple[int, Iterable[Term], Iterable[Term]]:
+def _terms(samples: TrialAndTarget, spec: TermSpec) -> tuple[int, Iterable[Term], Iterable[Term]]:
     target = samples.target
     if callable(spec.terms):
         # One call on both samples, so that a median or a spline knot is the same in each.
@@ -91,7 +91,7 @@ def _terms(samples: Samples, spec: TermSpec) -> tuple[int, Iterable[Term], Itera
     )
 
 
-def _varied(samples: Samples, name: str) -> bool:
+def _varied(samples: TrialAndTarget, name: str) -> bool:
     """Tell whether a column has over two values; with two, its powers add nothing."""
     found = distinct_values(samples.trial.values[name])
     if len(found) <= 2 and samples.target is not None:

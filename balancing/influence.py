@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from itr_core.checks import Array
-from itr_core.data.samples import Samples
+from itr_core.data.trial_and_target import TrialAndTarget
 
 
 class Influence(NamedTuple):
@@ -36,7 +36,12 @@ class Calibration:
     """
 
     def __init__(
-        self, weights: Array, response: Array, ours: Array, theirs: Array | None, samples: Samples
+        self,
+        weights: Array,
+        response: Array,
+        ours: Array,
+        theirs: Array | None,
+        samples: TrialAndTarget,
     ):
         self._weights, self._response, self._theirs = weights, response, theirs
         self._share = None if theirs is None else samples.target_rows().weight

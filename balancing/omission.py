@@ -9,10 +9,12 @@ import numpy as np
 
 from balancing.entropy import EntropyBalancing, program_of
 from itr_core.checks import Array
-from itr_core.data.samples import Samples
+from itr_core.data.trial_and_target import TrialAndTarget
 
 
-def weights_without_each(weighting: EntropyBalancing, samples: Samples) -> Iterator[Array | None]:
+def weights_without_each(
+    weighting: EntropyBalancing, samples: TrialAndTarget
+) -> Iterator[Array | None]:
     """Yield the weights without each covariate in turn, or ``None`` where they need a full fit.
 
     ``weighting`` balances moments alone. At a fixed tolerance each program is the whole one less a

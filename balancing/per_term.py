@@ -68,7 +68,8 @@ def relaxed_tolerances(
             break
         tolerances.append(tolerance)
         weights.append((found or program.solve_feasible(tolerance)).weights)
-    best = tolerances[int(np.argmin(bootstrap_imbalance(gaps.matrix, weights, rng)))]
+    scores = bootstrap_imbalance(gaps.matrix, weights, rng, program.draw_order)
+    best = tolerances[int(np.argmin(scores))]
     if grid is not None and (beyond := best > grid[-1]).any():
         warn(
             f"grid= was not used for {listing(np.array(gaps.names)[beyond].tolist())}: it ends at "

@@ -17,7 +17,7 @@ from itr_core.errors import SolverFailedError, SolverWarning, warn
 from itr_core.message import option
 from itr_core.solving.constraints import (
     SLACK,
-    Labelled,
+    LabelledConstraints,
     build_constraints,
     check_can_be_met,
     convex_scalar,
@@ -68,6 +68,7 @@ class WeightProgram:
     dispersion: str | Callable[..., Any] = "entropy"
     constraints: Sequence[Callable[..., Any]] = ()
     covariates: Any = None
+    draw_order: Array | None = None  # In which tuning's bootstrap meets the rows.
 
     @property
     def has_dual(self) -> bool:
@@ -150,7 +151,9 @@ class WeightProgram:
         solver = self.solver if problem.is_mixed_integer() else Solver("auto")
         return solver.solve(lambda: [Program(problem, read)], "the feasibility program")
 
-    def _weights(self, power: float) -> tuple[float, cp.Expression, list[cp.Constraint], Labelled]:
+    def _weights(
+        self, power: float
+    ) -> tuple[float, cp.Expression, list[cp.Constraint], LabelledConstraints]:
         """Return the scale, the weights, their simplex constraints, and the user's."""
         import cvxpy as cp
 

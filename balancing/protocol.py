@@ -14,7 +14,7 @@ from balancing.entropy import EntropyBalancing
 from balancing.influence import Influence, Linearization
 from balancing.weighting import BaseWeighting, KnownWeights, UniformWeights
 from itr_core.checks import Array, aligned, read_numbers, read_weights
-from itr_core.data.samples import Samples
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import OptionError
 from itr_core.estimators import check_takes, is_native
 
@@ -32,7 +32,23 @@ class Weighting(Protocol):
     Attributes
     ----------
     weights_ : ndarray of shape (n,)
-        After ``fit``, a nonnegative weight per trial row, on any scale.
+        After ``fit``, a nonnegative weight per trial row, on any scale. The toolkit's own
+        weightings scale them to sum to 1, and also set the attributes below; yours need not.
+    effective_sample_size_ : float
+        ``1 / sum(weights_**2)``.
+    largest_weights_ : Series
+        The five largest weights, by the trial's row label.
+    balance_ : DataFrame or None
+        Per term: the ``target``, ``trial`` and ``weighted`` means, and the imbalance ``before``
+        and ``after`` weighting, in target standard deviations. ``None`` without a target.
+    imbalance_ : float
+        The largest absolute imbalance left, over those terms and every covariate's mean.
+    outside_share_ : float
+        The share of the target outside the trial's range on some covariate; NaN without rows.
+    overlap_ : Series
+        That share for each covariate.
+    warnings_ : list of str
+        What the fit warned of.
     """
 
     weights_: Array
@@ -41,7 +57,7 @@ class Weighting(Protocol):
         """Find the weights from the covariates of the trial and of the target."""
 
 
-def or_default(weighting: Weighting | None, samples: Samples) -> Weighting:
+def or_default(weighting: Weighting | None, samples: TrialAndTarget) -> Weighting:
     """Read ``None`` as `EntropyBalancing`. A trial that is its own target is in balance already."""
     if weighting is not None:
         return weighting
@@ -53,11 +69,11 @@ class Weights:
     """A fitted weighting of any kind, the data that it saw, and its weights, summing to 1."""
 
     estimator: Weighting
-    samples: Samples
+    samples: TrialAndTarget
     values: Array
 
     @classmethod
-    def fit(cls, weighting: Weighting | None, samples: Samples) -> Weights:
+    def fit(cls, weighting: Weighting | None, samples: TrialAndTarget) -> Weights:
         """Fit a clone of a weighting; the default is `EntropyBalancing`."""
         weighting = or_default(weighting, samples)
         if isinstance(weighting, type) or not hasattr(weighting, "fit"):
@@ -70,7 +86,7 @@ class Weights:
         return cls.of(fitted, samples)
 
     @classmethod
-    def of(cls, fitted: Weighting, samples: Samples) -> Weights:
+    def of(cls, fitted: Weighting, samples: TrialAndTarget) -> Weights:
         """Check the weights of a fitted weighting."""
         if not hasattr(fitted, "weights_"):
             raise OptionError(f"{type(fitted).__name__}.fit must set weights_, one per trial row.")
@@ -103,7 +119,7 @@ class Weights:
         return Influence(trial, target)
 
 
-def _call(estimator: object, method: str, samples: Samples, *first: Array) -> Any:
+def _call(estimator: object, method: str, samples: TrialAndTarget, *first: Array) -> Any:
     function = getattr(estimator, method)
     if is_native(estimator, method):
         return function(*first, samples)

@@ -14,8 +14,8 @@ from balancing.gaps import Gaps, target_gaps, trial_gaps
 from balancing.influence import Calibration, Influence, Linearization
 from balancing.weighting import BaseWeighting
 from itr_core.checks import Array, check_number
-from itr_core.data.samples import Samples
 from itr_core.data.terms import Terms, TermSpec
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import OptionError, SamplingModelError, SolverFailedError, listing
 from itr_core.message import Message, option
 from itr_core.quiet import ignoring
@@ -35,7 +35,7 @@ class _SamplingModel(BaseWeighting):
     def _spec(self) -> TermSpec:
         return TermSpec(terms=self.terms)
 
-    def _solve(self, samples: Samples, gaps: Gaps) -> Array:
+    def _solve(self, samples: TrialAndTarget, gaps: Gaps) -> Array:
         if self.population_size is None:
             raise OptionError(
                 f"{type(self).__name__} needs "
@@ -55,7 +55,7 @@ class _SamplingModel(BaseWeighting):
         weights = _counts(samples) / self.sampling_score_
         return weights / weights.sum()
 
-    def _logits(self, samples: Samples, gaps: Gaps, size: float) -> Array:
+    def _logits(self, samples: TrialAndTarget, gaps: Gaps, size: float) -> Array:
         raise NotImplementedError
 
 
@@ -76,7 +76,7 @@ class LikelihoodWeights(_SamplingModel):
     Attributes
     ----------
     sampling_score_ : ndarray
-        Each trial row's fitted probability of selection. The rest are as in `BaseWeighting`.
+        Each trial row's fitted probability of selection. The rest are as in `Weighting`.
 
     Raises
     ------
@@ -84,7 +84,7 @@ class LikelihoodWeights(_SamplingModel):
         From ``fit``, on separation or a population size that is too small.
     """
 
-    def _designs(self, samples: Samples, gaps: Gaps) -> tuple[Array, Array]:
+    def _designs(self, samples: TrialAndTarget, gaps: Gaps) -> tuple[Array, Array]:
         """Return both samples' designs in one orthonormal basis, without redundant terms."""
         both = np.r_[gaps.matrix, target_gaps(samples, self._spec(), gaps)]
         both -= both.mean(axis=0)
@@ -93,7 +93,7 @@ class LikelihoodWeights(_SamplingModel):
         design = np.c_[np.ones(len(both)), kept]
         return design[: len(samples.trial)], design[len(samples.trial) :]
 
-    def _logits(self, samples: Samples, gaps: Gaps, size: float) -> Array:
+    def _logits(self, samples: TrialAndTarget, gaps: Gaps, size: float) -> Array:
         target = samples.target_rows("LikelihoodWeights", ", or use EstimatingEquationWeights")
         ours, theirs = self._designs(samples, gaps)
         people = size * target.weight
@@ -102,18 +102,18 @@ class LikelihoodWeights(_SamplingModel):
         alpha = _fit_glm(ours, theirs, people, _start(ours, people))
         if not _is_maximum(alpha, ours, theirs, people):
             # statsmodels' Newton has no line search, and can overshoot from a distant start.
-            alpha = _fit_glm(ours, theirs, people, _climb(ours, theirs, people))
+            alpha = _fit_glm(ours, theirs, people, _ascend_likelihood(ours, theirs, people))
         if not _is_maximum(alpha, ours, theirs, people):
             raise self._no_maximum(samples, gaps, size)
         return rows @ alpha
 
-    def _no_maximum(self, samples: Samples, gaps: Gaps, size: float) -> SamplingModelError:
+    def _no_maximum(self, samples: TrialAndTarget, gaps: Gaps, size: float) -> SamplingModelError:
         theirs = target_gaps(samples, self._spec(), gaps)
         mean = gaps.matrix.mean(axis=0)
         short = shortfall(theirs - mean, np.zeros(len(mean)))
         edge = (mean <= theirs.min(axis=0)) | (mean >= theirs.max(axis=0))
-        lopsided = [gaps.names[k] for k in np.flatnonzero(edge & (np.ptp(theirs, axis=0) > 0))]
-        if apart := short.binding(gaps.names) if short.amount > MARGIN else lopsided:
+        separating = [gaps.names[k] for k in np.flatnonzero(edge & (np.ptp(theirs, axis=0) > 0))]
+        if apart := short.binding(gaps.names) if short.amount > MARGIN else separating:
             return SamplingModelError(
                 f"The likelihood has no maximum because of separation: on {listing(apart)} the "
                 "trial lies at or past the edge of the target. Leave those terms out, or use "
@@ -128,14 +128,14 @@ class LikelihoodWeights(_SamplingModel):
             "small, or the model needs fewer terms; " + _ENTROPY + " needs neither."
         )
 
-    def linearized(self, samples: Samples) -> Linearization:
+    def linearized(self, samples: TrialAndTarget) -> Linearization:
         """Do the part of `influence` that every estimate on the same data shares."""
         share = samples.target_rows().weight
         assert self.population_size is not None
         ours, theirs = self._designs(samples, trial_gaps(samples, self._spec()))
         people = self.population_size * share
         counted = ours * _counts(samples)[:, None]
-        score = expit(theirs @ _climb(counted, theirs, people))
+        score = expit(theirs @ _ascend_likelihood(counted, theirs, people))
         information = theirs.T @ (theirs * (people * score * (1 - score))[:, None])
         return _ThroughModel(
             self.weights_,
@@ -181,7 +181,7 @@ class EstimatingEquationWeights(_SamplingModel):
     Attributes
     ----------
     sampling_score_ : ndarray
-        Each trial row's fitted probability of selection. The rest are as in `BaseWeighting`.
+        Each trial row's fitted probability of selection. The rest are as in `Weighting`.
 
     Raises
     ------
@@ -189,7 +189,7 @@ class EstimatingEquationWeights(_SamplingModel):
         From ``fit``, if the equations have no root or the population size is too small.
     """
 
-    def _logits(self, samples: Samples, gaps: Gaps, size: float) -> Array:
+    def _logits(self, samples: TrialAndTarget, gaps: Gaps, size: float) -> Array:
         # As 1 / p = 1 + exp(-logit), the exponentials must sum to N - n and match the mean of
         # the people outside the trial. That is the entropy dual, shifted: a convex problem.
         n, exact = len(gaps.matrix), np.zeros(len(gaps.names))
@@ -212,7 +212,7 @@ class EstimatingEquationWeights(_SamplingModel):
             )
         raise SolverFailedError("The estimating equations did not converge. Use " + _ENTROPY + ".")
 
-    def linearized(self, samples: Samples) -> Linearization:
+    def linearized(self, samples: TrialAndTarget) -> Linearization:
         """Do the part of `influence` that every estimate on the same data shares."""
         gaps = trial_gaps(samples, self._spec())
         theirs = None if samples.target is None else target_gaps(samples, self._spec(), gaps)
@@ -220,7 +220,7 @@ class EstimatingEquationWeights(_SamplingModel):
         return Calibration(self.weights_, response, gaps.matrix, theirs, samples)
 
 
-def _counts(samples: Samples) -> Array:
+def _counts(samples: TrialAndTarget) -> Array:
     """Return how many of the trial's people each of its rows stands for."""
     return np.ones(len(samples)) if samples.trial_weight is None else len(samples) * samples.base
 
@@ -274,7 +274,7 @@ def _is_maximum(alpha: Array, ours: Array, theirs: Array, people: Array) -> bool
     return bool(np.abs(score).max() < 1e-7 and np.linalg.eigvalsh(information)[0] > 1e-7)
 
 
-def _climb(ours: Array, theirs: Array, people: Array) -> Any:
+def _ascend_likelihood(ours: Array, theirs: Array, people: Array) -> Any:
     """Approach the maximum by a trust-region method, which cannot overshoot."""
     from scipy.optimize import minimize
 

@@ -189,8 +189,8 @@ class TargetSummary(TargetMoments):
         return cls._from_parts(dask.compute(*tasks))
 
     @classmethod
-    def _from_parts(cls, parts: Iterable[_Part]) -> TargetSummary:
-        whole = reduce(_Part.merge, parts, _Part())
+    def _from_parts(cls, parts: Iterable[_ChunkSummary]) -> TargetSummary:
+        whole = reduce(_ChunkSummary.merge, parts, _ChunkSummary())
         std = whole.moments.std()
         summary = cls({}, n=whole.moments.rows)
         summary.mean, summary.std = whole.moments.mean, std
@@ -203,19 +203,19 @@ class TargetSummary(TargetMoments):
 
 
 @dataclass
-class _Part:
+class _ChunkSummary:
     """What one or more chunks contribute to a summary."""
 
     moments: Moments = field(default_factory=Moments)
     levels: dict[str, set[str] | None] = field(default_factory=dict)
     distinct: dict[str, set[float]] = field(default_factory=dict)
 
-    def merge(self, other: _Part) -> _Part:
+    def merge(self, other: _ChunkSummary) -> _ChunkSummary:
         if not self.levels or not other.levels:
             return self if self.levels else other
         if differ := set(self.levels) ^ set(other.levels):
             raise ValueError(f"Only some chunks have the column(s) {listing(sorted(differ))}.")
-        merged = _Part(self.moments.merge(other.moments))
+        merged = _ChunkSummary(self.moments.merge(other.moments))
         for name, ours in self.levels.items():
             theirs = other.levels[name]
             if ours is None and theirs is None:
@@ -235,9 +235,9 @@ class _Part:
 
 def _measure(
     chunk: Any, columns: Sequence[str] | None, weight: str | None, spec: TermSpec
-) -> _Part:
+) -> _ChunkSummary:
     if len(chunk := as_pandas(chunk)) == 0:
-        return _Part()
+        return _ChunkSummary()
     for name in [*(() if columns is None else columns), *([] if weight is None else [weight])]:
         if name not in getattr(chunk, "columns", ()):
             raise ValueError(f"A chunk of the target lacks the column {name!r}. Check the name.")
@@ -247,7 +247,7 @@ def _measure(
         reject_rows(weights < 0, f"Column {weight!r}", "negative value(s)", "Correct them.")
         chunk = chunk.drop(columns=weight)
         if not weights.any():
-            return _Part()
+            return _ChunkSummary()
     chunk = chunk if columns is None else chunk[list(columns)]
     sample = read_covariates(chunk, "a chunk of the target", whole=False)
     levels = {c.name: None if c.levels is None else set(c.levels) for c in sample.encoding.columns}
@@ -259,4 +259,4 @@ def _measure(
         own = Moments.of(user_terms(spec.terms, sample), weights)
         moments.mean.update({f"terms:{name}": value for name, value in own.mean.items()})
         moments.spread.update({f"terms:{name}": value for name, value in own.spread.items()})
-    return _Part(moments, levels, distinct)
+    return _ChunkSummary(moments, levels, distinct)

@@ -12,6 +12,7 @@ from balancing.feasibility import MARGIN, round_up
 from balancing.program import Solution, WeightProgram
 from itr_core.checks import Array
 from itr_core.errors import OverlapWarning, listing, warn
+from itr_core.parallel import threads_for_blocks
 
 GRID = (0.0, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
 DRAWS = 200
@@ -55,7 +56,7 @@ def tune(
             solved[value] = program.solve_feasible(value * ones, newton_failed=newton)
     values = sorted(solved)
     weights = [solved[value].weights for value in values]
-    scores = bootstrap_imbalance(gaps, weights, rng)
+    scores = bootstrap_imbalance(gaps, weights, rng, program.draw_order)
     best = values[int(np.argmin(scores))]
     figures = {
         "effective_size": [1 / (w @ w) for w in weights],
@@ -81,7 +82,9 @@ def _descend_grid(program: WeightProgram, grid: Sequence[float]) -> dict[float, 
     return solved
 
 
-def bootstrap_imbalance(gaps: Array, weights: Sequence[Array], rng: np.random.Generator) -> Array:
+def bootstrap_imbalance(
+    gaps: Array, weights: Sequence[Array], rng: np.random.Generator, order: Array | None = None
+) -> Array:
     """Average the summed squared imbalance over bootstrap samples of half the trial.
 
     Every set of weights sees the same draws, and is renormalized within each. Draws are dealt
@@ -90,14 +93,16 @@ def bootstrap_imbalance(gaps: Array, weights: Sequence[Array], rng: np.random.Ge
     n, count = gaps.shape
     starts = np.arange(0, n, _BLOCK)
     sizes = np.minimum(_BLOCK, n - starts)
-    dealt = rng.multinomial(max(n // 2, 1), sizes / n, size=DRAWS)
+    block_counts = rng.multinomial(max(n // 2, 1), sizes / n, size=DRAWS)
     sums = np.zeros((len(weights), DRAWS, count + 1))
-    for start, size, draws in zip(starts, sizes, dealt.T, strict=True):
-        cells = np.repeat(np.arange(DRAWS) * size, draws) + rng.integers(size, size=draws.sum())
-        counts = np.bincount(cells, minlength=DRAWS * size).reshape(DRAWS, size).astype(float)
-        block = np.c_[gaps[start : start + size], np.ones(size)]
-        for total, w in zip(sums, weights, strict=True):
-            total += counts @ (block * w[start : start + size, None])
+    with threads_for_blocks(n, count):
+        for start, size, draws in zip(starts, sizes, block_counts.T, strict=True):
+            cells = np.repeat(np.arange(DRAWS) * size, draws) + rng.integers(size, size=draws.sum())
+            counts = np.bincount(cells, minlength=DRAWS * size).reshape(DRAWS, size).astype(float)
+            rows = slice(start, start + size) if order is None else order[start : start + size]
+            block = np.c_[gaps[rows], np.ones(size)]
+            for total, w in zip(sums, weights, strict=True):
+                total += counts @ (block * w[rows, None])
     mass = sums[:, :, -1:]
     drawn = mass > 0  # A sample may hold only rows without weight; it has no imbalance to score.
     squares = (sums[:, :, :-1] / np.where(drawn, mass, 1)) ** 2

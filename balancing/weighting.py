@@ -17,8 +17,9 @@ from balancing.gaps import Gaps, trial_gaps
 from balancing.influence import Influence, Linearization, known_influence
 from itr_core.checks import Array, called_on, read_weights
 from itr_core.data.covariates import Table
-from itr_core.data.samples import Samples, Target, as_samples
+from itr_core.data.study import Study, read_samples
 from itr_core.data.terms import TermSpec
+from itr_core.data.trial_and_target import Target, TrialAndTarget
 from itr_core.display import Summary
 from itr_core.errors import OptionError, messages, recording
 from itr_core.estimators import forget_fit
@@ -29,31 +30,17 @@ RowWeights: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
 class BaseWeighting(BaseEstimator):
     """Base of the estimators that give each trial row a transfer weight.
 
-    Attributes
-    ----------
-    weights_ : ndarray
-        One weight per trial row, in row order. They sum to 1.
-    effective_sample_size_ : float
-        ``1 / sum(weights_**2)``.
-    largest_weights_ : Series
-        The five largest weights, by the trial's row label.
-    balance_ : DataFrame or None
-        Per term: the ``target``, ``trial`` and ``weighted`` means, and the imbalance ``before``
-        and ``after`` weighting, in target standard deviations. ``None`` without a target.
-    imbalance_ : float
-        The largest absolute imbalance left, over those terms and every covariate's mean.
-    outside_share_ : float
-        The share of the target outside the trial's range on some covariate; NaN without rows.
-    overlap_ : Series
-        That share for each covariate.
-    warnings_ : list of str
-        What the fit warned of.
+    `Weighting` describes the attributes that a fit sets.
     """
 
     _needs_target: ClassVar[bool] = True
 
     def fit(
-        self, X: Table | Samples, X_target: Target = None, *, target_weight: ArrayLike | None = None
+        self,
+        X: Table | Study | TrialAndTarget,
+        X_target: Target = None,
+        *,
+        target_weight: ArrayLike | None = None,
     ) -> Self:
         """Find the weights.
 
@@ -72,7 +59,7 @@ class BaseWeighting(BaseEstimator):
         """
         forget_fit(self)
         with recording() as heard:
-            samples = as_samples(X, X_target, target_weight)
+            samples = read_samples(X, X_target, target_weight)
             self._check_target(samples)
             spec = self._spec()
             gaps = trial_gaps(samples, spec) if samples.has_target else None
@@ -81,7 +68,7 @@ class BaseWeighting(BaseEstimator):
         self.warnings_ = messages(heard)
         return self
 
-    def _check_target(self, samples: Samples) -> None:
+    def _check_target(self, samples: TrialAndTarget) -> None:
         if self._needs_target and not samples.has_target:
             raise OptionError(
                 f"{type(self).__name__} needs a target. Pass X_target, or use UniformWeights()."
@@ -90,13 +77,13 @@ class BaseWeighting(BaseEstimator):
     def _spec(self) -> TermSpec:
         return TermSpec()
 
-    def _solve(self, samples: Samples, gaps: Any) -> Array:
+    def _solve(self, samples: TrialAndTarget, gaps: Any) -> Array:
         raise NotImplementedError
 
     def influence(
         self,
         effect: Array,
-        X: Table | Samples,
+        X: Table | Study | TrialAndTarget,
         X_target: Target = None,
         *,
         target_weight: ArrayLike | None = None,
@@ -114,18 +101,18 @@ class BaseWeighting(BaseEstimator):
         -------
         pair of ndarray
         """
-        samples = as_samples(X, X_target, target_weight)
+        samples = read_samples(X, X_target, target_weight)
         found = self.linearized(samples)(effect)
         if samples is X or not np.ndim(found.target):
             return found
         rows = np.arange(samples.n_target)
         return found._replace(target=samples.per_given_row(np.asarray(found.target), rows, 0.0))
 
-    def linearized(self, samples: Samples) -> Linearization:
+    def linearized(self, samples: TrialAndTarget) -> Linearization:
         """Do the part of `influence` that every estimate on the same data shares."""
         return partial(known_influence, self.weights_)
 
-    def _diagnose(self, samples: Samples, spec: TermSpec, gaps: Gaps | None) -> None:
+    def _diagnose(self, samples: TrialAndTarget, spec: TermSpec, gaps: Gaps | None) -> None:
         weights, index = self.weights_, samples.trial.index
         self.effective_sample_size_ = effective_sample_size(weights)
         top = np.argpartition(weights, -min(5, len(weights)))[-5:]
@@ -178,7 +165,7 @@ class UniformWeights(BaseWeighting):
 
     _needs_target = False
 
-    def _solve(self, samples: Samples, gaps: Gaps | None) -> Array:
+    def _solve(self, samples: TrialAndTarget, gaps: Gaps | None) -> Array:
         return samples.base
 
 
@@ -198,11 +185,11 @@ class KnownWeights(BaseWeighting):
     def __init__(self, weights: RowWeights):
         self.weights = weights
 
-    def _solve(self, samples: Samples, gaps: Gaps | None) -> Array:
+    def _solve(self, samples: TrialAndTarget, gaps: Gaps | None) -> Array:
         return row_weights(self.weights, samples, "weights")
 
 
-def row_weights(weights: RowWeights | None, samples: Samples, name: str) -> Array:
+def row_weights(weights: RowWeights | None, samples: TrialAndTarget, name: str) -> Array:
     """Read an option that is a weight per trial row, or a function, times the trial's own."""
     trial = samples.trial
     if callable(weights):

@@ -28,7 +28,7 @@ _MANY_STRATA, _SITES_DIFFER = 20, 1.25
 _ALIKE = 0.01  # Shares that differ by no more cannot move an average by much.
 
 
-class _Conflict(NamedTuple):
+class _Discrepancy(NamedTuple):
     """An arm's average effect over some groups, and its ``size``: the gap in standard errors."""
 
     size: float
@@ -132,7 +132,7 @@ def _shares(scorer: Scorer, partition: Partition) -> Array:
     return np.array([ours, np.bincount(partition.target, scorer.averaged_over.weight, count)])
 
 
-def _conflicts(scorer: Scorer, partitions: Iterable[Partition]) -> Iterator[_Conflict]:
+def _conflicts(scorer: Scorer, partitions: Iterable[Partition]) -> Iterator[_Discrepancy]:
     """Yield the gaps that exceed the effect's standard error, and that chance cannot explain."""
     uneven = [each for each in partitions if np.ptp(_shares(scorer, each), axis=0).max() > _ALIKE]
     arms = range(1, len(scorer.study.arms))
@@ -149,4 +149,4 @@ def _conflicts(scorer: Scorer, partitions: Iterable[Partition]) -> Iterator[_Con
             interval = t_interval(gap, (average - whole).spread, level)
             if interval.low * interval.high > 0:
                 size = abs(gap) / whole.spread.std_error
-                yield _Conflict(size, partition, arm, average.before_cost().value)
+                yield _Discrepancy(size, partition, arm, average.before_cost().value)

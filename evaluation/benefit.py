@@ -11,25 +11,25 @@ import pandas as pd
 
 from evaluation.confirmation import confirmation_size
 from evaluation.crossfit import Folds
-from evaluation.grouping import RISK, Partition, Protocol, by_covariate, by_risk
+from evaluation.grouping import RISK, Partition, SubgroupPlan, by_covariate, by_risk
 from evaluation.policy import Policy
 from evaluation.ranking import effect_by_quarter
 from evaluation.scoring import Scorer
 from evaluation.subgroups import SubgroupTables, subgroup_tables
 from itr_core.checks import Array
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import recording
 from itr_core.parallel import single_threaded
 from learners.effects.average import EffectAverage
 from learners.effects.personal import EffectModel
-from learners.effects.prognosis import Observed
+from learners.effects.prognosis import DistinctRows
 from learners.scores.nuisance import even_allocation
 
 _FOLDS = 5
 _LARGE = 10_000  # Rows, past which half of a trial is plenty to learn a ranking from.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Benefit:
     """What follows from a ``scorer``, whichever learner gave the rule.
 
@@ -37,27 +37,29 @@ class Benefit:
     """
 
     scorer: Scorer
-    protocol: Protocol
+    protocol: SubgroupPlan
     random_state: int
     unproven: Sequence[Policy] = ()
 
     @property
-    def _study(self) -> Study:
+    def _study(self) -> StudyData:
         return self.scorer.study
 
     def _fit(self, rows: Array, to_publish: bool = False) -> EffectAverage:
         study = self._study
-        people = self.scorer.averaged_over if study.target is None else study.persons()[0]
+        people = study.persons(self.scorer.weights.values)[0]
         weight = even_allocation(study, self.scorer.propensity)[rows]
         with single_threaded(), recording(mute=True):
-            return EffectAverage(Observed.of(study.rows(rows), weight), people, to_publish)
+            return EffectAverage(DistinctRows.of(study.rows(rows), weight), people, to_publish)
 
     @cached_property
     def _whole(self) -> tuple[EffectModel, Array]:
         """The model from all the rows, and each row's risk score from a fit without it."""
-        average = self._fit(np.arange(len(self._study)), to_publish=True)
-        distinct = np.unique(self._study.row_numbers, return_inverse=True)[1]
-        return EffectModel.of(average, self._study), average.risk[distinct]
+        study = self._study
+        average = self._fit(np.arange(len(study)), to_publish=True)
+        fitted_to = pd.Index(study.row_numbers[study.distinct_rows()[0]])
+        risk = average.risk[fitted_to.get_indexer(study.row_numbers)]
+        return EffectModel.of(average, study), risk
 
     @property
     def model(self) -> EffectModel:

@@ -23,7 +23,8 @@ from evaluation.rivals import Rival, simple_policies, within_budget
 from evaluation.rules import AnyRule, common_goal, common_propensity, scoring_weights
 from evaluation.scoring import Scorer
 from itr_core.checks import Array, RandomState, called_on, check_number, read_numbers
-from itr_core.data.study import Study
+from itr_core.data.study import Study, data_of
+from itr_core.data.study_data import StudyData
 from itr_core.display import Summarized, Summary
 from itr_core.errors import OptionError, ResamplingWarning, messages, recording, warn
 from itr_core.estimators import clone_for, is_native
@@ -142,25 +143,25 @@ def budget_curve(
         raise OptionError(f"budget_curve takes a Study; got {type(study).__name__}.")
     goal = replace(common_goal(study, learners=[learner]), budgeted=True)
     with recording() as heard:
-        study = Study.of(study, None, None, None, None, goal)
-        study.target_rows("budget_curve")
-        folds = Folds.draw(study, n_folds, random_state)
+        data = data_of(study).pursuing(goal)
+        data.target_rows("budget_curve")
+        folds = Folds.draw(data, n_folds, random_state)
         nuisance = Nuisance(common_propensity([learner], None), "ridge", 5, folds.seed)
-        scorer = Scorer.fit(study, scoring_weights([learner], weighting), nuisance, "augmented")
-        simple = _allowed(learner, study).simple_rules
+        scorer = Scorer.fit(data, scoring_weights([learner], weighting), nuisance, "augmented")
+        simple = _allowed(learner, data).simple_rules
         curve = curve_of(learner, simple, scorer, folds, budgets, n_jobs)
         return replace(curve, warnings=messages(heard))
 
 
-def _allowed(learner: AnyLearner, study: Study) -> Allowed:
+def _allowed(learner: AnyLearner, study: StudyData) -> Allowed:
     if isinstance(learner, WeightedRuleLearner):
         return learner.allowed(study)
     return Allowed(study, RampClassifier(), study.trial.encoding)
 
 
-def default_budgets(study: Study) -> list[float]:
+def default_budgets(study: StudyData) -> list[float]:
     """Return a few budgets, up to the one that gives everyone the dearest arm."""
-    return (study.prices.min() + np.ptp(study.prices) * np.array(_SHARES)).tolist()
+    return (study.budget_costs.min() + np.ptp(study.budget_costs) * np.array(_SHARES)).tolist()
 
 
 def curve_of(
@@ -173,7 +174,7 @@ def curve_of(
 ) -> BudgetCurve:
     """Do the work of `budget_curve`, given the scorer of the whole trial."""
     study, form = scorer.study, "augmented"
-    least, most = study.prices.min(), study.prices.max()
+    least, most = study.budget_costs.min(), study.budget_costs.max()
     wanted = np.ravel(default_budgets(study) if budgets is None else budgets)
     grid = sorted({check_number("Each budget", each, least) for each in wanted.tolist()} - {least})
     if not grid:
@@ -184,13 +185,13 @@ def curve_of(
     scorer, policies = cross_fit_rules(learn, given, scorer, folds, form, n_jobs)
     simple = simple_policies(scorer, simple_rules, form)
     nothing = _cheapest(simple)
-    floor = max(round(float(nothing.shares @ study.prices), 12), least)
+    floor = max(round(float(nothing.shares @ study.budget_costs), 12), least)
     rows = {floor: [floor, 0, 0, 0, 0, 0]}
     for budget, whole, policy in zip(grid, given, policies, strict=True):
         # One arm for all is worth that arm's value, whatever smaller trials would have given.
         scored = policy if whole.only_arm is None else whole
         gain = gain_interval(scorer.estimate(scored) - nothing.estimate)
-        spent = scorer.mean_of(whole) @ study.prices
+        spent = scorer.mean_of(whole) @ study.budget_costs
         rows[budget] = [spent, *gain, _best_at_random(simple, nothing, budget)]
     columns = ["spent", "gain", "std_error", "low", "high", "random"]
     table = pd.DataFrame.from_dict(rows, "index", float, columns).rename_axis("budget")
@@ -217,7 +218,7 @@ def agreeing_at(
 
 
 def _cheapest(simple: Sequence[Rival]) -> Rival:
-    return min(simple, key=lambda rival: rival.shares @ rival.estimate.study.prices)
+    return min(simple, key=lambda rival: rival.shares @ rival.estimate.study.budget_costs)
 
 
 def _best_at_random(simple: Sequence[Rival], nothing: Rival, budget: float) -> float:
@@ -227,7 +228,7 @@ def _best_at_random(simple: Sequence[Rival], nothing: Rival, budget: float) -> f
     return max((sign * (r.estimate.value - nothing.estimate.value) for r in spending), default=0.0)
 
 
-def _rules(learner: AnyLearner, budgets: Sequence[float], part: Study) -> Sequence[AnyRule]:
+def _rules(learner: AnyLearner, budgets: Sequence[float], part: StudyData) -> Sequence[AnyRule]:
     """Learn a rule within each budget."""
     own = isinstance(learner, WeightedRuleLearner) and is_native(learner, "fit")
     finder = getattr(learner, "classifier", None)
@@ -266,7 +267,7 @@ def _sequential_test(learn: Learn, scorer: Scorer, folds: Folds, n_jobs: int | N
     same reason the test stays valid where the first few folds are too small to learn from.
     """
     study, held_out = scorer.study, folds.held_out
-    leaning = np.zeros((len(study), len(study.arms)))
+    centred_policy = np.zeros((len(study), len(study.arms)))
     work = partial(attempt, partial(_later_fold, learn, study, held_out))
     found = run_tasks(work, range(1, len(held_out)), n_jobs, "Test against chance")
     relay_warnings([each.warnings for each in found], "folds of the test against chance")
@@ -279,18 +280,18 @@ def _sequential_test(learn: Learn, scorer: Scorer, folds: Folds, n_jobs: int | N
             )
         else:
             weight = scorer.weights.values[rows] + 1e-300
-            leaning[rows] = each.value - np.average(each.value, axis=0, weights=weight)
+            centred_policy[rows] = each.value - np.average(each.value, axis=0, weights=weight)
     untested = tuple(each.error for each in found if each.error)
     if len(untested) == len(found):
         return _Test(np.nan, untested)
-    if np.abs(leaning).max() < 1e-9:  # The rules chose no one over anyone else.
+    if np.abs(centred_policy).max() < 1e-9:  # The rules chose no one over anyone else.
         return _Test(1.0, untested)
-    gain = replace(scorer, predicted=None).estimate(Policy(leaning, leaning[:0]))
+    gain = replace(scorer, predicted=None).estimate(Policy(centred_policy, centred_policy[:0]))
     statistic = study.goal.sign * gain.value / gain.spread.std_error
     return _Test(float(stdtr(min(gain.spread.degrees, 1e9), -statistic)), untested)
 
 
-def _later_fold(learn: Learn, study: Study, held_out: Sequence[Array], k: int) -> Array:
+def _later_fold(learn: Learn, study: StudyData, held_out: Sequence[Array], k: int) -> Array:
     """Return how often the earlier folds' rules give each row of a fold each arm."""
     test, rules = study.rows(held_out[k]), learn(study.rows(np.any(held_out[:k], axis=0)))
     return np.mean([Policy.of(rule, test, "paper").trial for rule in rules], axis=0)

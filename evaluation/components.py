@@ -19,7 +19,7 @@ from evaluation.intervals import (
 )
 from evaluation.policy import Policy
 from evaluation.scoring import Scorer
-from itr_core.data.outcome import Part
+from itr_core.data.outcome import OutcomePart
 from itr_core.display import Scale
 
 RULE = "rule"
@@ -33,7 +33,7 @@ class Conflict(NamedTuple):
     text: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Components:
     """A ``table`` of the ``parts``, with a row per arm and one for the rule.
 
@@ -42,7 +42,7 @@ class Components:
     """
 
     table: pd.DataFrame
-    parts: Mapping[str, Part]
+    parts: Mapping[str, OutcomePart]
     scales: Mapping[str, Scale]
     conflicts: list[Conflict]
 
@@ -71,21 +71,21 @@ def components_of(scorer: Scorer, rule: Policy, value: Estimate | None) -> Compo
     return Components(table, parts, scales, list(_conflicts(table, parts, estimates, scales)))
 
 
-def _mean(estimate: Estimate, part: Part) -> Interval:
+def _mean(estimate: Estimate, part: OutcomePart) -> Interval:
     found = value_interval(estimate.before_cost())
     if (top := part.ceiling) is None:
         return found
     return Interval(top - found.value, found.std_error, top - found.high, top - found.low)
 
 
-def _effect(difference: Estimate, part: Part) -> Interval:
+def _effect(difference: Estimate, part: OutcomePart) -> Interval:
     found = effect_interval(difference)
     return found if part.ceiling is None else reversed_interval(found)
 
 
 def _conflicts(
     table: pd.DataFrame,
-    parts: Mapping[str, Part],
+    parts: Mapping[str, OutcomePart],
     estimates: Mapping[str, list[Estimate]],
     scales: Mapping[str, Scale],
 ) -> Iterator[Conflict]:

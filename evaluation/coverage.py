@@ -11,7 +11,8 @@ from balancing.entropy import EntropyBalancing
 from evaluation.plots import BLUE, RED, panels
 from itr_core.data.people import People
 from itr_core.data.region import Region
-from itr_core.data.study import Study
+from itr_core.data.study import Study, data_of
+from itr_core.data.study_data import StudyData
 from itr_core.data.terms import first_moments
 from itr_core.errors import ResamplingWarning, warn
 from itr_core.parallel import attempt
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 _QUANTILES = (0.0, 0.01, 0.025, 0.05, 0.1)
 
 
-def covered_profile(study: Study) -> pd.DataFrame:
+def covered_profile(study: StudyData) -> pd.DataFrame:
     """Return the covariates' means in the trial, the covered target, and the rest of it."""
     assert study.whole is not None and study.region is not None
     target, weight = study.whole.target_rows()
@@ -41,10 +42,10 @@ def covered_profile(study: Study) -> pd.DataFrame:
     )
 
 
-def coverage_path(study: Study) -> pd.DataFrame:
+def coverage_path(study: StudyData) -> pd.DataFrame:
     """Return the share of the target and the effective size, for all of it and at each edge."""
     covered = study if study.region else study.covered()
-    whole, region = cast(Study, covered.whole), cast(Region, covered.region)
+    whole, region = cast(StudyData, covered.whole), cast(Region, covered.region)
 
     def figures(quantile: float | None) -> tuple[float, float]:
         part = (
@@ -77,7 +78,7 @@ def plot_coverage(study: Study) -> Figure:
     -------
     Figure
     """
-    path = coverage_path(study)
+    path = coverage_path(data_of(study))
     figure, (axes,) = panels(7, 3.2)
     share, chosen = 100 * path["share"], path["chosen"]
     axes.plot(share, path["effective_size"], "o-", color=BLUE)

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
@@ -28,9 +27,11 @@ from evaluation.value import ValueEstimate, check_request, conclude
 from itr_core.checks import Array, RandomState, check_count, generator
 from itr_core.data.covariates import Table
 from itr_core.data.goal import Cost
+from itr_core.data.order import renumbered
 from itr_core.data.outcome import Outcome
-from itr_core.data.samples import Target
-from itr_core.data.study import Study
+from itr_core.data.study import Study, read_study
+from itr_core.data.study_data import StudyData
+from itr_core.data.trial_and_target import Target
 from itr_core.errors import recording
 from itr_core.parallel import attempt, run_tasks
 from learners.allowed import Fitted
@@ -49,7 +50,7 @@ class Folds(NamedTuple):
     seed: int
 
     @classmethod
-    def draw(cls, study: Study, n_folds: int, random_state: RandomState) -> Folds:
+    def draw(cls, study: StudyData, n_folds: int, random_state: RandomState) -> Folds:
         """Deal the trial into folds, as the named methods' published numbers have it."""
         if check_count("n_folds", n_folds, 2) > len(study):
             raise ValueError(f"Too few rows: {len(study)} cannot fill n_folds={n_folds}.")
@@ -58,11 +59,12 @@ class Folds(NamedTuple):
         return cls([folds == fold for fold in range(n_folds)], int(rng.integers(2**31)))
 
     @classmethod
-    def of_blocks(cls, study: Study, most: int, random_state: RandomState) -> Folds:
+    def of_blocks(cls, study: StudyData, most: int, random_state: RandomState) -> Folds:
         """Deal up to ``most`` folds that keep pairs whole, and ignore the order of the arms."""
         rng, design = generator(random_state), study.design.by_blocks(len(study.arms), most)
         count = min(most, design.n_clusters or len(study))
-        folds = design.folds(pd.factorize(study.arm)[0], count, rng)
+        order = study.trial.draw_order
+        folds = design.folds(renumbered(study.arm, order), count, rng, order)
         return cls([folds == fold for fold in range(count)], int(rng.integers(2**31)))
 
     def method(self, form: str, splits: int = 1) -> str:
@@ -71,7 +73,7 @@ class Folds(NamedTuple):
         return f"{len(self.held_out)}-fold cross-fitted {form} AIPW{mean}"
 
 
-class _Fold(NamedTuple):
+class _FoldFit(NamedTuple):
     """An outcome model and the rules' decisions, all fitted without the fold's rows."""
 
     model: ArmsModel
@@ -131,7 +133,7 @@ def cross_fit_value(
     check_learner(learner, "learner")
     goal = common_goal(X, learners=[learner], rules=[baseline], cost=cost)
     with recording() as heard:
-        study = Study.of(X, treatment, outcome, X_target, target_weight, goal)
+        study = read_study(X, treatment, outcome, X_target, target_weight, goal)
         check_request(form, level, study)
         folds = Folds.draw(study, n_folds, random_state)
         nuisance = Nuisance(common_propensity([learner], propensity), outcome_model, 5, folds.seed)
@@ -168,11 +170,11 @@ def cross_fit(
     return scorer, policy
 
 
-def _one_rule(learner: AnyLearner, simple_rules: Fitted | None, part: Study) -> list[AnyRule]:
+def _one_rule(learner: AnyLearner, simple_rules: Fitted | None, part: StudyData) -> list[AnyRule]:
     return [refit(learner, part, simple_rules)]
 
 
-Learn: TypeAlias = Callable[[Study], Sequence[AnyRule]]
+Learn: TypeAlias = Callable[[StudyData], Sequence[AnyRule]]
 
 
 def cross_fit_rules(
@@ -223,10 +225,14 @@ def each_fold(work: Callable[[Any], T], tasks: Sequence[Any], n_jobs: int | None
     return [result.value for result in results if result.value is not None]
 
 
-def _fit_fold(learn: Learn | None, scorer: Scorer, form: str, seed: int, held_out: Array) -> _Fold:
+def _fit_fold(
+    learn: Learn | None, scorer: Scorer, form: str, seed: int, held_out: Array
+) -> _FoldFit:
     study = scorer.study
     policies = [
         Policy.of(rule, study, form) for rule in (learn(study.rows(~held_out)) if learn else ())
     ]
     model, design = scorer.nuisance.outcome_model, study.trial.predictors()
-    return _Fold(fit_arms(model, study, design, scorer.weights.values, seed, ~held_out), policies)
+    return _FoldFit(
+        fit_arms(model, study, design, scorer.weights.values, seed, ~held_out), policies
+    )

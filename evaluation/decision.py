@@ -17,7 +17,7 @@ _MATTERS = 0.03  # The least gain that matters, as a share of what is at stake i
 # gain if that is surely the case, in standard errors of a difference between two arms. Under a
 # budget it is more, since the faintest ranking is expected to beat a lottery.
 _NOISE, _NOISE_OVER_LOTTERY = 0.45, 1.0
-_FAINT = 0.03  # In the same units, a gain so small that held-out rows could not show it.
+_UNDETECTABLE = 0.03  # In the same units, a gain so small that held-out rows could not show it.
 _AGAINST = -1.28  # A held-out gain this many standard errors below 0 speaks against a rule.
 # Without a model's expectation, half of the rules under a budget seem to gain by chance alone. One
 # is promising only if the test of its ranking gives at least a hint, a p-value below this.
@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
         rivals = [moved[each] for each in self.rivals]
         return self._replace(learned=moved.get(self.learned, self.learned), rivals=rivals)
 
-    def is_faint(self, lean: float = 0.0) -> bool:
+    def is_within_noise(self, shift: float = 0.0) -> bool:
         """Tell whether the expected gain, if larger by this share, is no more than noise gives.
 
         Noise passes for a rule where the effect does not vary and no simple policy leads.
@@ -67,20 +67,21 @@ class Evidence(NamedTuple):
             noise = _NOISE_OVER_LOTTERY
         else:
             noise = _NOISE * math.exp(-((expected.lead / self.resolution) ** 2) / 2)
-        least = max(noise * expected.noise, _FAINT) * self.resolution
-        return expected.gain * (1 + lean) <= least or self.is_luck(lean)
+        least = max(noise * expected.noise, _UNDETECTABLE) * self.resolution
+        return expected.gain * (1 + shift) <= least or self.may_be_overfit(shift)
 
-    def is_luck(self, lean: float = 0.0) -> bool:
+    def may_be_overfit(self, shift: float = 0.0) -> bool:
         """Tell whether such a gain may hold for the target's own rows alone.
 
         The folds' rules are fitted to those rows too, so held-out trial rows cannot show that.
         """
         return (
-            self.expected is not None and 0 < self.expected.gain * (1 + lean) < self.expected.luck
+            self.expected is not None
+            and 0 < self.expected.gain * (1 + shift) < self.expected.overfit_bound
         )
 
 
-class Lean(NamedTuple):
+class Perturbation(NamedTuple):
     """A change in the evidence, to see whether a verdict would stand.
 
     The held-out gain of the ``rule``, and the best rival's lead over the other ``arms``, move by
@@ -92,7 +93,8 @@ class Lean(NamedTuple):
     expected: float = 0.0
 
 
-BORDER = Lean(0.25, 0.15, 0.2)  # Evidence that so small a change would tip is near a border.
+# Evidence that so small a change would tip is near a border.
+BORDER = Perturbation(0.25, 0.15, 0.2)
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ class Decision:
 def decide(evidence: Evidence) -> Decision:
     """Say whether to personalize, and choose the rule that goes with the answer."""
     learned, ranked = evidence.learned, _ranked(evidence)
-    kind, beaten = _kind(evidence, Lean()), _beaten(ranked, 0.0)
+    kind, beaten = _kind(evidence, Perturbation()), _beaten(ranked, 0.0)
     kept = kind in ("personalize", "promising") or evidence.named
     chosen = learned if kept else _fallback(learned, ranked)
     picked = isinstance(chosen, Rival) and not evidence.named
@@ -145,12 +147,14 @@ def decide(evidence: Evidence) -> Decision:
 
 def leading(evidence: Evidence) -> tuple[str, Rival]:
     """Return the verdict's kind and the best rival, without the rest of a `Decision`."""
-    return _kind(evidence, Lean()), _ranked(evidence)[0]
+    return _kind(evidence, Perturbation()), _ranked(evidence)[0]
 
 
-def neighbour(evidence: Evidence, lean: Lean) -> str | None:
-    """Return another kind of verdict that the evidence would give if it leant so, either way."""
-    own, *others = (_kind(evidence, Lean(*(way * part for part in lean))) for way in (0, -1, 1))
+def neighbour(evidence: Evidence, shift: Perturbation) -> str | None:
+    """Return another kind of verdict that the evidence would give if shifted so, either way."""
+    own, *others = (
+        _kind(evidence, Perturbation(*(way * part for part in shift))) for way in (0, -1, 1)
+    )
     return next((kind for kind in others if kind != own), None)
 
 
@@ -159,15 +163,15 @@ def _ranked(evidence: Evidence) -> list[Rival]:
     return sorted(evidence.rivals, key=lambda rival: -sign * rival.estimate.value)
 
 
-def _kind(evidence: Evidence, lean: Lean) -> str:
+def _kind(evidence: Evidence, shift: Perturbation) -> str:
     ranked = _ranked(evidence)
-    return _kind_for_rule(evidence, ranked[0], lean) or (
-        "one arm" if len(ranked) == 1 or _beaten(ranked, lean.arms) else "no difference"
+    return _kind_for_rule(evidence, ranked[0], shift) or (
+        "one arm" if len(ranked) == 1 or _beaten(ranked, shift.arms) else "no difference"
     )
 
 
-def _above_zero(gain: Interval, lean: float) -> bool:
-    return gain.low + lean * gain.std_error > 0
+def _above_zero(gain: Interval, shift: float) -> bool:
+    return gain.low + shift * gain.std_error > 0
 
 
 def _gains(option: Option, rivals: Sequence[Rival], contenders: int = 1) -> dict[Rival, Interval]:
@@ -176,7 +180,7 @@ def _gains(option: Option, rivals: Sequence[Rival], contenders: int = 1) -> dict
     return {r: gain_interval(option.estimate - r.estimate, LEVEL, contenders) for r in rivals}
 
 
-def _kind_for_rule(evidence: Evidence, best: Rival, lean: Lean) -> str | None:
+def _kind_for_rule(evidence: Evidence, best: Rival, shift: Perturbation) -> str | None:
     """Return a verdict in favour of the learned rule, if it is kept.
 
     The held-out rows alone can show that it gains. That claim needs every comparison to hold, so it
@@ -184,27 +188,31 @@ def _kind_for_rule(evidence: Evidence, best: Rival, lean: Lean) -> str | None:
     enough, and those rows do not speak against it.
     """
     rule, gains = evidence.learned.estimate, _gains(evidence.learned, evidence.rivals).values()
-    if rule is None or evidence.is_luck(lean.expected):
+    if rule is None or evidence.may_be_overfit(shift.expected):
         return None
-    if all(_above_zero(gain, lean.rule) for gain in gains):
+    if all(_above_zero(gain, shift.rule) for gain in gains):
         lotteries = [rule - rival.estimate for rival in evidence.rivals if rival.is_lottery]
-        shown = all(_above_zero(gain_interval(each, OVER_LOTTERY), lean.rule) for each in lotteries)
+        shown = all(
+            _above_zero(gain_interval(each, OVER_LOTTERY), shift.rule) for each in lotteries
+        )
         return "personalize" if shown and not rule.study.seems_clustered else "promising"
-    held_out = min(gain.value + lean.rule * gain.std_error for gain in gains)
+    held_out = min(gain.value + shift.rule * gain.std_error for gain in gains)
     if (expected := evidence.expected) is None:
         matters = held_out > _MATTERS * max(gain.value for gain in gains)
         kept = matters and (not best.is_lottery or evidence.ranking_p_value < _HINT)
     else:
-        matters = max(expected.gain * (1 + lean.expected), held_out) > _MATTERS * expected.stakes
-        kept = matters and not (evidence.is_faint(lean.expected) or _lost(gains, lean.rule))
+        matters = max(expected.gain * (1 + shift.expected), held_out) > _MATTERS * expected.stakes
+        kept = matters and not (
+            evidence.is_within_noise(shift.expected) or _lost(gains, shift.rule)
+        )
     return "promising" if kept else None
 
 
-def _lost(gains: Iterable[Interval], lean: float) -> bool:
-    return any(gain.value < (_AGAINST - lean) * gain.std_error for gain in gains)
+def _lost(gains: Iterable[Interval], shift: float) -> bool:
+    return any(gain.value < (_AGAINST - shift) * gain.std_error for gain in gains)
 
 
-def _beaten(ranked: Sequence[Rival], lean: float) -> list[Rival]:
+def _beaten(ranked: Sequence[Rival], shift: float) -> list[Rival]:
     """Return those that the best is shown to beat.
 
     It was picked from them all, so each comparison is made at Bonferroni's level for every pair.
@@ -212,7 +220,7 @@ def _beaten(ranked: Sequence[Rival], lean: float) -> list[Rival]:
     best, *others = ranked
     level = 1 - (1 - LEVEL) / max(math.comb(len(ranked), 2), 1)
     return [
-        r for r in others if _above_zero(gain_interval(best.estimate - r.estimate, level), lean)
+        r for r in others if _above_zero(gain_interval(best.estimate - r.estimate, level), shift)
     ]
 
 

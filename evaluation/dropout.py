@@ -14,7 +14,7 @@ import pandas as pd
 from evaluation.estimate import Estimate
 from evaluation.policy import Policy
 from evaluation.scoring import Scorer
-from evaluation.variance import Terms
+from evaluation.variance import ErrorTerms
 from itr_core.checks import Array
 from itr_core.data.outcome import Outcome, Unobserved
 from itr_core.display import Scale, Summarized, Summary, decimal, joined
@@ -47,7 +47,7 @@ def dropout_of(
     scorer: Scorer, policies: Sequence[Policy], estimates: Sequence[Estimate], judge: Judge
 ) -> Dropout | None:
     """Make the missing of one arm at a time worse by one amount, with the policies held fixed."""
-    study, rows, lines, caveats = scorer.study, dict[tuple[str, object], _Arm](), [], []
+    study, rows, lines, caveats = scorer.study, dict[tuple[str, object], _ArmDropout](), [], []
     for name, part in study.measured.unobserved.items():
         found = _by_arm(scorer, part, partial(_tipping, scorer, policies, estimates, judge))
         rows |= {(name, arm): row for arm, row in zip(study.arms, found, strict=True)}
@@ -61,7 +61,7 @@ def dropout_of(
     return Dropout(pd.DataFrame(list(rows.values()), index), "\n".join(lines), caveat)
 
 
-class _Arm(NamedTuple):
+class _ArmDropout(NamedTuple):
     """A row of the table."""
 
     people: int
@@ -76,14 +76,14 @@ def _by_arm(
     scorer: Scorer,
     part: Unobserved,
     tipping: Callable[[Array, float, Sequence[float]], tuple[float, str]],
-) -> list[_Arm]:
+) -> list[_ArmDropout]:
     study, recorded = scorer.study.measuring(part.outcome), part.outcome.recorded
     numbers = study.outcome + (0 if study.explained is None else study.explained)
     found, factor = [], -study.goal.sign * part.weight
     for own in (study.arm == arm for arm in range(len(study.arms))):
         lacking, weight = own & np.isnan(recorded), study.base * study.allocation_weight * own
         observed = np.average(recorded[own & ~lacking], weights=weight[own & ~lacking])
-        row = _Arm(int(own.sum()), int(lacking.sum()), float(observed))
+        row = _ArmDropout(int(own.sum()), int(lacking.sum()), float(observed))
         if lacking.any():  # What the arm's estimated total leaves for them.
             assumed = float(weight @ (numbers - np.nan_to_num(recorded)) / (weight @ lacking))
             assumed = min(max(assumed, 0.0), 1.0) if part.outcome.is_share else assumed
@@ -93,7 +93,7 @@ def _by_arm(
     return found
 
 
-def _words(outcome: Outcome, arms: Mapping[str, _Arm]) -> str:
+def _words(outcome: Outcome, arms: Mapping[str, _ArmDropout]) -> str:
     counts = [f"{row.missing:,} of {row.people:,} on {name}" for name, row in arms.items()]
     tips = [
         f"Were those on {name} {'worse' if row.worse > 0 else 'better'} than that by "
@@ -136,7 +136,7 @@ def _slopes(
     for policy in policies:
         found = shares.estimate(replace(policy, pairing=0.0, final=None)).before_cost()
         terms = found.terms
-        own = Terms(terms.trial, terms.target, through_shares=terms.through_shares)
+        own = ErrorTerms(terms.trial, terms.target, through_shares=terms.through_shares)
         slopes.append(factor * replace(found, terms=own))
     return slopes
 

@@ -8,9 +8,9 @@ from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
-from evaluation.variance import Sampling, Spread, Terms, covariance_of, skewness_of, spread_of
+from evaluation.variance import ErrorTerms, Sampling, Spread, covariance_of, skewness_of, spread_of
 from itr_core.checks import Array
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 
 
 class Group(NamedTuple):
@@ -30,12 +30,12 @@ class Estimate:
 
     sampling: Sampling
     value: float
-    terms: Terms
+    terms: ErrorTerms
     within: Callable[[Group], Estimate]
     cost: float = 0.0
 
     @property
-    def study(self) -> Study:
+    def study(self) -> StudyData:
         """The data that it comes from."""
         return self.sampling.study
 
@@ -59,14 +59,14 @@ class Estimate:
         return replace(self, value=self.value - self.cost, cost=0.0, within=within)
 
     def __add__(self, other: Estimate) -> Estimate:
-        terms = Terms(*map(add, _parts(self.terms), _parts(other.terms)))
+        terms = ErrorTerms(*map(add, _parts(self.terms), _parts(other.terms)))
         within = partial(_sum, (self.within, other.within))
         return Estimate(
             self.sampling, self.value + other.value, terms, within, self.cost + other.cost
         )
 
     def __rmul__(self, factor: float) -> Estimate:
-        terms = Terms(*(factor * part for part in _parts(self.terms)))
+        terms = ErrorTerms(*(factor * part for part in _parts(self.terms)))
         within = partial(_scaled, factor, self.within)
         return Estimate(self.sampling, factor * self.value, terms, within, factor * self.cost)
 
@@ -82,7 +82,7 @@ def covariance(estimates: Sequence[Estimate]) -> Array:
     return covariance_of([each.terms for each in estimates], estimates[0].sampling)
 
 
-def _parts(terms: Terms) -> list[Any]:
+def _parts(terms: ErrorTerms) -> list[Any]:
     return [getattr(terms, each.name) for each in fields(terms)]
 
 
@@ -111,5 +111,5 @@ def target_mean(sampling: Sampling, values: Array, group: Group | None = None) -
     if group is not None:
         weight = weight * shares_within(weight, group.target)
     mean = float(weight @ values)
-    terms = Terms(target=weight * (values - mean))
+    terms = ErrorTerms(target=weight * (values - mean))
     return Estimate(sampling, mean, terms, partial(target_mean, sampling, values))

@@ -21,8 +21,8 @@ _FOLLOWS_RISK = 0.85  # The correlation of benefit with risk from which risk car
 # own outcome rises with it at least this steeply.
 _IN_CONTROL = 0.4
 _KAPPA = 0.6  # How well a rule that follows risk must agree with a cut in risk itself.
-# The squared z that luck can give a rule's gain over the target's rows: at least, and per term.
-_LUCK, _LUCK_PER_TERM = 6, 4
+# The squared z that overfitting can give a gain over the target's rows: at least, and per term.
+_OVERFIT, _OVERFIT_PER_TERM = 6, 4
 
 
 class RiskGradient(NamedTuple):
@@ -37,16 +37,16 @@ class ExpectedGain(NamedTuple):
     """A rule's expected ``gain`` over the best rival, and what to measure it against.
 
     ``lead`` is that rival's over the next, and ``stakes`` the mean gap between a person's best and
-    worst arm. ``constant`` is the posterior probability that the effect does not vary. ``luck`` is
-    the most that the rule could gain by fitting the target's own rows, and no one else.
-    ``contrasts`` counts the arms other than the control.
+    worst arm. ``constant`` is the posterior probability that the effect does not vary.
+    ``overfit_bound`` is the most that the rule could gain by fitting the target's own rows, and no
+    one else. ``contrasts`` counts the arms other than the control.
     """
 
     gain: float
     lead: float
     stakes: float
     constant: float
-    luck: float = 0.0
+    overfit_bound: float = 0.0
     contrasts: int = 1
 
     @property
@@ -82,12 +82,14 @@ class Expectation(NamedTuple):
         own, *others = (scorer.mean_under(each, utility) for each in (policy, *rivals))
         best, second, *_ = sorted([*others, -np.inf], reverse=True)
         given, rival = (scorer.decisions(each) for each in (policy, rivals[others.index(best)]))
-        luck = math.sqrt(
-            (_LUCK + _LUCK_PER_TERM * terms) * _unfitted(utility, weight, given, rival)
+        overfit_bound = math.sqrt(
+            (_OVERFIT + _OVERFIT_PER_TERM * terms) * _unfitted(utility, weight, given, rival)
         )
         stakes = float(weight @ np.ptp(utility, axis=1))
         contrasts = utility.shape[1] - 1
-        return ExpectedGain(own - best, best - second, stakes, self.constant, luck, contrasts)
+        return ExpectedGain(
+            own - best, best - second, stakes, self.constant, overfit_bound, contrasts
+        )
 
     def risk_gradient(self, policy: Policy) -> RiskGradient | None:
         """Tell whether risk decides between the two arms that a rule gives most.

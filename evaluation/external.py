@@ -16,7 +16,7 @@ from evaluation.scoring import Scorer
 from evaluation.variance import Spread
 from itr_core.checks import Array
 from itr_core.data.covariates import Sample
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.display import Scale, Summarized, Summary, joined
 from itr_core.errors import listing, recording
 from learners.external.registry import Registry
@@ -59,7 +59,7 @@ class Contribution(Summarized):
         return Summary("What the external data added", lead=self.text)
 
 
-class _Arm(NamedTuple):
+class _ArmContrast(NamedTuple):
     """One arm against the external rows' first."""
 
     arm: int
@@ -115,11 +115,11 @@ def _narrowing(whole: Scorer) -> float:
     return 1 - ours / theirs if theirs else 0.0
 
 
-def _unadjusted(study: Study) -> Array:
+def _unadjusted(study: StudyData) -> Array:
     return study.outcome + (0 if study.explained is None else study.explained)
 
 
-def _correlation(study: Study, rows: Array) -> float:
+def _correlation(study: StudyData, rows: Array) -> float:
     prognostic = next(iter(study.trial.scores.values()))
     y, score = (each[rows] - each[rows].mean() for each in (_unadjusted(study), prognostic))
     return float(y @ score / (math.sqrt((y @ y) * (score @ score)) or 1))
@@ -135,7 +135,9 @@ def _on_one_scale(whole: Scorer, registry: Registry) -> bool:
     return study.measured.is_share or any(max(pair) < _SAME_UNITS * min(pair) for pair in pairs)
 
 
-def _compared(scorer: Scorer, registry: Registry, k: int, alike: bool, turned: bool) -> _Arm:
+def _compared(
+    scorer: Scorer, registry: Registry, k: int, alike: bool, turned: bool
+) -> _ArmContrast:
     arm, first, people = registry.arms[k], registry.arms[0], scorer.averaged_over
     trial = effect_interval(scorer.arms[arm] - scorer.arms[first])
     mean, error = registry.average_effect(people, k)
@@ -147,7 +149,7 @@ def _compared(scorer: Scorer, registry: Registry, k: int, alike: bool, turned: b
         gap = t_interval(mean - trial.value, both, LEVEL)
     if registry.scores.varies:
         slope = _slope(scorer, registry, k, -1 if turned else 1)
-    return _Arm(arm, trial, external, gap, slope)
+    return _ArmContrast(arm, trial, external, gap, slope)
 
 
 def _slope(scorer: Scorer, registry: Registry, k: int, sign: int) -> Interval | None:
@@ -169,7 +171,7 @@ def _slope(scorer: Scorer, registry: Registry, k: int, sign: int) -> Interval | 
 
 
 def _words(
-    found: _Arm, study: Study, registry: Registry, scale: Scale, turned: bool
+    found: _ArmContrast, study: StudyData, registry: Registry, scale: Scale, turned: bool
 ) -> Iterator[str]:
     def said(figure: Interval, scale: Scale = scale) -> str:
         return scale.sentence(figure.value, figure.low, figure.high, gain=True)
@@ -221,7 +223,7 @@ def _reservations(scorer: Scorer, registry: Registry, alike: bool) -> Iterator[s
         )
 
 
-def _table(arms: list[_Arm], study: Study, registry: Registry) -> pd.DataFrame:
+def _table(arms: list[_ArmContrast], study: StudyData, registry: Registry) -> pd.DataFrame:
     columns = [name + end for name in _FIGURES for end in ("", "_low", "_high")]
     rows = [
         [getattr(getattr(each, name), end, np.nan) for name in _FIGURES for end in _ENDS]
@@ -233,7 +235,7 @@ def _table(arms: list[_Arm], study: Study, registry: Registry) -> pd.DataFrame:
     return table
 
 
-def methods_sentence(study: Study) -> str:
+def methods_sentence(study: StudyData) -> str:
     """Say how a study's external data were used."""
     registry = cast(Registry, study.external)
     scores = (

@@ -14,7 +14,7 @@ from itr_core.checks import Array, check_number
 from itr_core.data.columns import MISSING_LEVEL
 from itr_core.data.people import People
 from itr_core.data.recorded import as_recorded, unlogged
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.display import decimal
 from itr_core.errors import OptionError, suggestion
 from itr_core.message import option
@@ -22,7 +22,7 @@ from learners.tree.cuts import roundest
 
 # Names of covariates, or a mapping from them to their cut-offs; None asks for the usual groups.
 Subgroups: TypeAlias = Mapping[str, float | Sequence[float] | None] | Sequence[str] | str | None
-Protocol: TypeAlias = dict[str, list[float]]
+SubgroupPlan: TypeAlias = dict[str, list[float]]
 
 RISK = "baseline risk"
 QUARTERS = ("lowest quarter", "second quarter", "third quarter", "highest quarter")
@@ -44,7 +44,7 @@ class Partition(NamedTuple):
         return Group(self.trial == position, self.target == position)
 
 
-def read_protocol(subgroups: Subgroups, study: Study) -> Protocol:
+def read_protocol(subgroups: Subgroups, study: StudyData) -> SubgroupPlan:
     """Check the groups that a protocol specified, and return each covariate's cut-offs."""
     if subgroups is None:
         return {}
@@ -75,7 +75,7 @@ def read_protocol(subgroups: Subgroups, study: Study) -> Protocol:
     return protocol
 
 
-def by_covariate(study: Study, people: People, protocol: Protocol) -> Iterator[Partition]:
+def by_covariate(study: StudyData, people: People, protocol: SubgroupPlan) -> Iterator[Partition]:
     """Divide the trial, and the ``people`` who stand for the target, by each covariate."""
     trial, target = as_recorded(study.trial), as_recorded(people.covariates)
     for name in trial:
@@ -125,10 +125,12 @@ def quartiles(values: Array, weight: Array) -> Array:
     order = np.argsort(values, kind="stable")
     # Just off the marks, where rounding would choose between two rows.
     marks = (np.arange(1, 4) / 4 + 1e-7) * weight.sum()
-    return values[order[np.searchsorted(np.cumsum(weight[order]), marks)]]
+    starts = values[order[np.searchsorted(np.cumsum(weight[order]), marks)]]
+    # Just below them too, since equal rows can get predictions that differ in their last bits.
+    return starts - 1e-12 * np.abs(values).max()
 
 
-def by_risk(trial: Array, target: Array, weight: Array, protocol: Protocol) -> Partition:
+def by_risk(trial: Array, target: Array, weight: Array, protocol: SubgroupPlan) -> Partition:
     """Divide both samples at the target's quartiles of risk."""
     cuts = quartiles(target, weight)
     ours, theirs = (np.searchsorted(cuts, each, "right") for each in (trial, target))

@@ -11,7 +11,7 @@ from balancing.diagnostics import effective_sample_size
 from evaluation.estimate import Estimate
 from evaluation.variance import Spread
 from itr_core.checks import Array
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import EffectiveSizeWarning, InputWarning, warn
 
 LEVEL = 0.95  # Of every interval in an analysis.
@@ -88,7 +88,7 @@ def _value_interval(estimate: Estimate, level: float) -> Interval:
     return Interval(risk + cost, plain.std_error, float(low) + cost, float(high) + cost)
 
 
-def effective_rows(weight: Array, study: Study) -> float:
+def effective_rows(weight: Array, study: StudyData) -> float:
     """Return the effective number of rows, under some weights, whose result was seen."""
     weight = weight * study.measured.known
     return effective_sample_size(weight) if weight.any() else 0.0
@@ -135,7 +135,7 @@ def few_discordant(difference: Estimate) -> bool:
     return bool(root**2 < FEW_EVENTS)
 
 
-def _in_pairs(plain: Interval, weight: Array, study: Study, level: float) -> Interval:
+def _in_pairs(plain: Interval, weight: Array, study: StudyData, level: float) -> Interval:
     """Add a discordant pair of each kind (after Bonett and Price).
 
     It reaches at least as far as the exact limit on the share of such pairs when there is none.
@@ -166,7 +166,7 @@ class _Side(NamedTuple):
     variance: float
 
 
-def _side(rows: Array, signed: Array, study: Study) -> _Side:
+def _side(rows: Array, signed: Array, study: StudyData) -> _Side:
     if not (size := effective_rows(np.abs(signed) * rows, study)):
         # Nothing is known of this side, whose weight is as large as the other's.
         return _Side(0.0, 0.0, np.abs(signed).sum() ** 2 / 8)
@@ -185,7 +185,7 @@ def t_interval(value: float, spread: Spread, level: float) -> Interval:
     return Interval(value + 0.0, spread.std_error, value - half + 0.0, value + half + 0.0)
 
 
-def warn_of_few_events(study: Study, which: str = "") -> None:
+def warn_of_few_events(study: StudyData, which: str = "") -> None:
     """Name the arms in which events, or for a share their absence, are rare."""
     if study.measured.events is None:
         return

@@ -10,12 +10,12 @@ import pandas as pd
 from evaluation.intervals import effect_interval, value_interval
 from evaluation.ratios import ratios_of
 from evaluation.scoring import Scorer
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from learners.scores.nuisance import Nuisance
 from learners.scores.propensity import Propensity, is_model
 
 
-class Observed(NamedTuple):
+class TrialResult(NamedTuple):
     """A row per arm, and each arm against the first: as a difference, and on other scales."""
 
     arms: pd.DataFrame
@@ -23,7 +23,7 @@ class Observed(NamedTuple):
     ratios: pd.DataFrame
 
 
-def trial_result(study: Study, propensity: Propensity) -> Observed:
+def trial_result(study: StudyData, propensity: Propensity) -> TrialResult:
     """Return what the trial shows without its covariates."""
     bare = study.unadjusted()
     known = "constant" if isinstance(propensity, str) or is_model(propensity) else propensity
@@ -33,7 +33,7 @@ def trial_result(study: Study, propensity: Propensity) -> Observed:
     table.insert(0, "people", np.bincount(study.arm))
     for place, (name, marked) in enumerate(study.measured.counts.items(), 1):
         table.insert(place, name, np.bincount(study.arm, marked).astype(int))
-    return Observed(table, average_effects(scorer), ratios_of(scorer))
+    return TrialResult(table, average_effects(scorer), ratios_of(scorer))
 
 
 def average_effects(scorer: Scorer) -> pd.DataFrame:

@@ -15,8 +15,8 @@ from itr_core.checks import check_choice
 from itr_core.data.columns import Column
 from itr_core.data.covariates import Table
 from itr_core.data.people import People
-from itr_core.data.samples import Target, as_samples
-from itr_core.data.study import Study
+from itr_core.data.study import Study, read_samples
+from itr_core.data.trial_and_target import Target
 from itr_core.errors import OptionError
 
 if TYPE_CHECKING:
@@ -174,7 +174,7 @@ def plot_overlap(
     -------
     Figure
     """
-    samples = as_samples(X, X_target, target_weight)
+    samples = read_samples(X, X_target, target_weight)
     target = samples.target_rows("plot_overlap")
     columns = samples.trial.encoding.columns[:_MOST_PANELS]
     across = min(len(columns), 4 if len(columns) > 6 else 3)

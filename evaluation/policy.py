@@ -8,7 +8,7 @@ import numpy as np
 
 from evaluation.rules import AnyRule, decide_in
 from itr_core.checks import Array
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 
 FORMS = ("augmented", "paper")
 
@@ -31,7 +31,7 @@ class Policy:
     splits: tuple[Policy, ...] = ()
 
     @classmethod
-    def of(cls, rule: AnyRule | None, study: Study, form: str) -> Policy:
+    def of(cls, rule: AnyRule | None, study: StudyData, form: str) -> Policy:
         """Apply a rule to the trial and, if the form needs it, the target. ``None`` is control."""
         arms = np.eye(len(study.arms))
         if rule is None:
@@ -63,6 +63,6 @@ class Policy:
         return np.array_equal(getattr(self, side), getattr(other, side))
 
 
-def on_target(study: Study, form: str) -> bool:
+def on_target(study: StudyData, form: str) -> bool:
     """Tell whether the outcome model is averaged over target rows, or over the weighted trial."""
     return form == "augmented" and not study.own_target

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import (
     ConvergenceWarning,
     OptionError,
@@ -20,7 +20,7 @@ from learners.base import L, fit_learner
 from learners.weighted import WeightedRuleLearner
 
 
-def refit(learner: L, part: Study, simple_rules: Fitted | None = None) -> L:
+def refit(learner: L, part: StudyData, simple_rules: Fitted | None = None) -> L:
     """Fit a clone of a learner on a split or a resample, with any of the whole's simple rules."""
     copy = clone_for(learner, part)
     if simple_rules is not None and isinstance(copy, WeightedRuleLearner):

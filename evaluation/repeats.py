@@ -9,7 +9,7 @@ import numpy as np
 
 from evaluation.policy import Policy
 from evaluation.scoring import Scorer
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 
 _ROUNDS = (2, 5, 9, 15)
 # A split's time goes with rows * (features + 40). The splits of one trial get this much in all.
@@ -17,7 +17,7 @@ _WORK = 1.5e6
 
 
 def repeated(
-    split: Callable[[], tuple[Scorer, Policy]], study: Study
+    split: Callable[[], tuple[Scorer, Policy]], study: StudyData
 ) -> Iterator[tuple[int, Scorer, Policy]]:
     """Yield the number of splits so far and their average, with more splits each time.
 

@@ -102,25 +102,25 @@ def within_budget(simple: Sequence[Rival], budget: float | None) -> list[Rival]:
     """
     if budget is None:
         return list(simple)
-    prices = simple[0].estimate.study.prices
-    rounding = 1e-9 * np.abs(prices).max()
+    costs = simple[0].estimate.study.budget_costs
+    rounding = 1e-9 * np.abs(costs).max()
     cheap, exact, dear = (
-        [each for each in simple if test(each.shares @ prices - budget)]
+        [each for each in simple if test(each.shares @ costs - budget)]
         for test in (lambda x: x < -rounding, lambda x: abs(x) <= rounding, lambda x: x > rounding)
     )
     pairs = product(dear, cheap)
-    return [*cheap, *exact, *(_lottery(high, low, budget, prices) for high, low in pairs)]
+    return [*cheap, *exact, *(_lottery(high, low, budget, costs) for high, low in pairs)]
 
 
-def _lottery(dear: Rival, cheap: Rival, budget: float, prices: Array) -> Rival:
-    chance = float((budget - cheap.shares @ prices) / ((dear.shares - cheap.shares) @ prices))
+def _lottery(dear: Rival, cheap: Rival, budget: float, costs: Array) -> Rival:
+    chance = float((budget - cheap.shares @ costs) / ((dear.shares - cheap.shares) @ costs))
     policy = Policy(
         chance * dear.policy.trial + (1 - chance) * cheap.policy.trial,
         chance * dear.policy.target + (1 - chance) * cheap.policy.target,
     )
     names, share = dear.estimate.study.arm_names, f"a random {decimal(100 * chance, 3)}%"
     name = dear.name.replace("for everyone", f"for {share}" + " of those" * dear.barred, 1)
-    if cheap.barred or (len(names) > 2 and cheap.arm != np.argmin(prices)):
+    if cheap.barred or (len(names) > 2 and cheap.arm != np.argmin(costs)):
         name += " and " + cheap.name.replace("for everyone", "for the rest", 1)
     return Rival(
         name=name,

@@ -17,7 +17,8 @@ from itr_core.checks import Array, called_on, read_vector
 from itr_core.data.arms import arm_positions, same_label
 from itr_core.data.covariates import Table
 from itr_core.data.goal import Cost, Goal, agreed_label
-from itr_core.data.study import Study
+from itr_core.data.study import Study, data_of
+from itr_core.data.study_data import StudyData
 from itr_core.errors import InputWarning, OptionError, listing, warn
 from itr_core.estimators import is_native
 from itr_core.frames import collected
@@ -43,7 +44,7 @@ def decide(rule: AnyRule, X: Table, arms: Sequence[object] = ()) -> Array:
     return read_decisions(output, n)
 
 
-def decide_in(rule: AnyRule, study: Study, *, target: bool = False) -> Array:
+def decide_in(rule: AnyRule, study: StudyData, *, target: bool = False) -> Array:
     """Return the position of the arm that a rule gives each row of a study's trial or target."""
     sample = study.target_rows().covariates if target else study.trial
     if isinstance(rule, str | Real | np.bool_):
@@ -61,7 +62,7 @@ def decide_in(rule: AnyRule, study: Study, *, target: bool = False) -> Array:
     return _positions(_output(rule, X), len(sample), study.arms)
 
 
-def _named_arm(rule: object, study: Study) -> int:
+def _named_arm(rule: object, study: StudyData) -> int:
     """Return the arm that a label names; of two, "all" and "none" name them too."""
     if (
         len(study.arms) == 2
@@ -72,9 +73,13 @@ def _named_arm(rule: object, study: Study) -> int:
     return arm_positions([rule], study.arms, "The rule")[0]
 
 
-def by_position(rule: AnyRule | None, X: object, study: Study) -> Any:
+def by_position(rule: AnyRule | None, X: object, study: StudyData) -> Any:
     """Read 0, 1, "none" and "all" as control and treated in a call with plain arguments."""
-    plain = not isinstance(X, Study) and len(study.arms) == 2 and isinstance(rule, str | Integral)
+    plain = (
+        not isinstance(X, Study | StudyData)
+        and len(study.arms) == 2
+        and isinstance(rule, str | Integral)
+    )
     return study.arms[_EVERYONE[rule]] if plain and rule in _EVERYONE else rule
 
 
@@ -99,7 +104,7 @@ def learned_rule(source: object) -> BaseRule | None:
     return rule if isinstance(rule, BaseRule) else None
 
 
-def _fingerprints(source: object, study: Study) -> tuple[Fingerprint, Fingerprint] | None:
+def _fingerprints(source: object, study: StudyData) -> tuple[Fingerprint, Fingerprint] | None:
     """Return those of a rule's training rows and of these rows, if the rule keeps a record."""
     if (rule := learned_rule(source)) is None or rule.trained_on is None:
         return None
@@ -108,7 +113,7 @@ def _fingerprints(source: object, study: Study) -> tuple[Fingerprint, Fingerprin
     return rule.trained_on, Fingerprint.of(rule.read(study.trial), study.measured.recorded)
 
 
-def warn_if_trained_on(rule: object, role: str, study: Study) -> bool:
+def warn_if_trained_on(rule: object, role: str, study: StudyData) -> bool:
     """Tell, and warn, if a rule was learned from the rows that are to score it."""
     pair = _fingerprints(rule, study)
     if pair is None or not pair[0].overlaps(pair[1]):
@@ -121,7 +126,7 @@ def warn_if_trained_on(rule: object, role: str, study: Study) -> bool:
     return True
 
 
-def propensity_for(rule: AnyRule, study: Study) -> Propensity:
+def propensity_for(rule: AnyRule, study: StudyData) -> Propensity:
     """Return the propensity that a rule was learned with, unless it belongs to other rows."""
     pair = _fingerprints(rule, study)
     if pair and pair[0].own_propensities:
@@ -147,7 +152,7 @@ def common_goal(
 
     ``learners`` are to be refitted, so a `Study` in ``X`` completes their options.
     """
-    lower = isinstance(X, Study) and X.goal.lower_is_better
+    lower = isinstance(X, Study | StudyData) and data_of(X).goal.lower_is_better
     stated = [g for each in learners if isinstance(g := getattr(each, "goal", None), Goal)]
     goals = [replace(goal, lower_is_better=goal.lower_is_better or lower) for goal in stated]
     goals += [rule.goal for rule in map(learned_rule, rules) if rule and rule.goal]
@@ -199,7 +204,7 @@ def scoring_weights(sources: Iterable[object], weighting: Weighting | None) -> W
     return EntropyBalancing(base_weights=bases[0])
 
 
-def weighting_for(rule: AnyRule, study: Study) -> Weighting | None:
+def weighting_for(rule: AnyRule, study: StudyData) -> Weighting | None:
     """Do the same for a fitted learner, unless its base weights belong to other rows."""
     found, pair = scoring_weights([rule], None), _fingerprints(rule, study)
     per_row = not callable(getattr(found, "base_weights", len))

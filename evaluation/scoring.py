@@ -11,11 +11,11 @@ from balancing.protocol import Weighting, Weights
 from balancing.tilt import tilted
 from evaluation.estimate import Estimate, Group, shares_within
 from evaluation.policy import Policy, on_target
-from evaluation.variance import Sampling, Terms
+from evaluation.variance import ErrorTerms, Sampling
 from itr_core.checks import Array
 from itr_core.data.outcome import Outcome
 from itr_core.data.people import People
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from learners.scores.nuisance import Nuisance, inverse_propensity
 from learners.scores.outcome import OutcomeFit
 from learners.scores.pooled import Responder, Response
@@ -23,7 +23,7 @@ from learners.scores.propensity import is_default
 
 
 def _fit_outcome(
-    nuisance: Nuisance, study: Study, weights: Weights, in_target: bool
+    nuisance: Nuisance, study: StudyData, weights: Weights, in_target: bool
 ) -> tuple[OutcomeFit, Array | None]:
     """Return the outcome model and, if asked, its predictions for the target's rows."""
     fit = nuisance.fit_outcome(study, weights.values)
@@ -39,7 +39,7 @@ class Scorer:
     residuals are out of fold.
     """
 
-    study: Study
+    study: StudyData
     weights: Weights
     nuisance: Nuisance
     propensity: Array
@@ -49,7 +49,7 @@ class Scorer:
 
     @classmethod
     def fit(
-        cls, study: Study, weighting: Weighting | Weights | None, nuisance: Nuisance, form: str
+        cls, study: StudyData, weighting: Weighting | Weights | None, nuisance: Nuisance, form: str
     ) -> Scorer:
         """Fit everything, but for weights that are given already fitted."""
         study.check_arms()
@@ -188,7 +188,7 @@ class Scorer:
         if study.target is not None:
             target = target if on_trial else target + centred
             target = target - study.target_rows().weight * np.sum(target)
-        terms = Terms(
+        terms = ErrorTerms(
             trial,
             target,
             residual_weight,

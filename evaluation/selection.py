@@ -22,8 +22,9 @@ from itr_core.checks import Array, RandomState, check_count, generator
 from itr_core.data.covariates import Sample, Table
 from itr_core.data.goal import Cost, Goal
 from itr_core.data.outcome import Outcome
-from itr_core.data.samples import Target
-from itr_core.data.study import Study
+from itr_core.data.study import Study, read_study
+from itr_core.data.study_data import StudyData
+from itr_core.data.trial_and_target import Target
 from itr_core.display import Summarized, Summary
 from itr_core.errors import OptionError, ResamplingWarning, listing, messages, recording, warn
 from itr_core.estimators import clone_for, is_native, rows_of
@@ -122,7 +123,7 @@ def select_method(
         check_learner(learner, f"Candidate {name!r}")
     goal = common_goal(X, learners=candidates.values(), cost=cost)
     with recording() as heard:
-        study = Study.of(X, treatment, outcome, X_target, target_weight, goal)
+        study = read_study(X, treatment, outcome, X_target, target_weight, goal)
         nuisance = Nuisance(common_propensity(candidates.values(), propensity), outcome_model)
         seeds = generator(random_state).integers(2**63, size=check_count("n_splits", n_splits))
         unfitted = {name: clone(learner) for name, learner in candidates.items()}
@@ -139,7 +140,7 @@ def select_method(
 
 def _score_split(
     candidates: Mapping[str, AnyLearner],
-    study: Study,
+    study: StudyData,
     weighting: Weighting | None,
     nuisance: Nuisance,
     seed: int,

@@ -71,11 +71,11 @@ def spending_of(
 ) -> Spending:
     """Describe the chosen rule's spending; ``wanted`` is the learner's with no limit, if known."""
     study = decision.best.estimate.study
-    prices = study.prices
-    spent = float(decision.chosen.shares @ prices)
-    slack = NOTABLE * (budget - prices.min()) + 1e-9 * np.abs(prices).max()
-    most = max(rival.shares @ prices for rival in simple)
-    if spent >= min(budget, prices.max()) - slack:
+    costs = study.budget_costs
+    spent = float(decision.chosen.shares @ costs)
+    slack = NOTABLE * (budget - costs.min()) + 1e-9 * np.abs(costs).max()
+    most = max(rival.shares @ costs for rival in simple)
+    if spent >= min(budget, costs.max()) - slack:
         reason = None
     else:
         reason = _reason(

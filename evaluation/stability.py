@@ -19,8 +19,9 @@ from itr_core.checks import Array, RandomState, check_choice, check_count, gener
 from itr_core.data.covariates import Sample, Table
 from itr_core.data.outcome import Outcome
 from itr_core.data.people import People
-from itr_core.data.samples import Target
-from itr_core.data.study import Study
+from itr_core.data.study import Study, read_study
+from itr_core.data.study_data import StudyData
+from itr_core.data.trial_and_target import Target
 from itr_core.display import Summarized, Summary
 from itr_core.errors import OptionError, ResamplingWarning, messages, recording, warn
 from itr_core.parallel import Attempt, attempt, run_tasks
@@ -135,7 +136,7 @@ def bootstrap_rule(
     check_learner(learner, "learner")
     check_choice("normalize", normalize, ["length", "intercept"])
     check_count("n_resamples", n_resamples, 2)
-    study = Study.of(
+    study = read_study(
         X, treatment, outcome, X_target, target_weight, common_goal(X, learners=[learner])
     )
     fitted = fit_learner(clone(learner), study)
@@ -150,17 +151,25 @@ def bootstrap_rule(
         )
         people = People(sample, np.full(len(sample), 1 / len(sample)))
     return stability_of(
-        fitted, rule, study, people, Study.resample, n_resamples, random_state, n_jobs, normalize
+        fitted,
+        rule,
+        study,
+        people,
+        StudyData.resample,
+        n_resamples,
+        random_state,
+        n_jobs,
+        normalize,
     )
 
 
-Resample: TypeAlias = Callable[[Study, np.random.Generator], Study]
+Resample: TypeAlias = Callable[[StudyData, np.random.Generator], StudyData]
 
 
 def stability_of(
     fitted: AnyLearner,
     rule: BaseRule,
-    study: Study,
+    study: StudyData,
     reported_on: People,
     resample: Resample,
     n_resamples: int,
@@ -223,7 +232,9 @@ def _spread(
     return coefficients, table
 
 
-def _refitted(learner: Learner, study: Study, resample: Resample, seed: int) -> Attempt[BaseRule]:
+def _refitted(
+    learner: Learner, study: StudyData, resample: Resample, seed: int
+) -> Attempt[BaseRule]:
     return attempt(lambda: refit(learner, resample(study, np.random.default_rng(seed))).rule_)
 
 

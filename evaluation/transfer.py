@@ -19,7 +19,8 @@ from evaluation.policy import Policy
 from evaluation.rivals import Option
 from evaluation.scoring import Scorer
 from itr_core.checks import Array
-from itr_core.data.study import Study
+from itr_core.data.study import Study, as_study, data_of
+from itr_core.data.study_data import StudyData
 from itr_core.display import Scale, Summarized, Summary
 from itr_core.errors import OptionError, ResamplingWarning, warn
 from itr_core.parallel import attempt
@@ -80,11 +81,11 @@ def check_transfer(study: Study, *, weighting: Weighting | None = None) -> Trans
     -------
     TransferCheck
     """
-    if not isinstance(study, Study) or study.target_outcome is None:
+    if not isinstance(study, Study) or (data := data_of(study)).target_outcome is None:
         raise OptionError("check_transfer needs a Study with target_outcome=.")
-    part = study.without_external().with_target(np.flatnonzero(~np.isnan(study.target_outcome)))
+    part = data.without_external().with_target(np.flatnonzero(~np.isnan(data.target_outcome)))
     scorer = Scorer.fit(part, weighting, Nuisance("constant", "ridge"), "augmented")
-    return _compared(scorer, study)
+    return _compared(scorer, data)
 
 
 def check_with(scorer: Scorer) -> TransferCheck:
@@ -94,13 +95,13 @@ def check_with(scorer: Scorer) -> TransferCheck:
     """
     study = scorer.study
     if np.isnan(cast(Array, study.target_outcome)).any():
-        return check_transfer(study, weighting=scorer.weights.estimator)
+        return check_transfer(as_study(study), weighting=scorer.weights.estimator)
     if study.external is not None:
         scorer = Scorer.fit(study.without_external(), scorer.weights, scorer.nuisance, "augmented")
     return _compared(scorer, study)
 
 
-def _compared(scorer: Scorer, whole: Study) -> TransferCheck:
+def _compared(scorer: Scorer, whole: StudyData) -> TransferCheck:
     study, n_target = scorer.study, whole.n_target
     alone = ", without the external data," * (whole.external is not None)
     seen, control = cast(Array, study.target_outcome), scorer.arms[0].before_cost()

@@ -28,8 +28,9 @@ from itr_core.checks import RandomState, check_choice, check_number
 from itr_core.data.covariates import Table
 from itr_core.data.goal import Cost
 from itr_core.data.outcome import Outcome
-from itr_core.data.samples import Target
-from itr_core.data.study import Study
+from itr_core.data.study import Study, read_study
+from itr_core.data.study_data import StudyData
+from itr_core.data.trial_and_target import Target
 from itr_core.display import Summarized, Summary, joined, number
 from itr_core.errors import (
     InputWarning,
@@ -161,7 +162,7 @@ def estimate_value(
         X, rules=rules.values(), treated=treated, lower_is_better=lower_is_better, cost=cost
     )
     with recording() as heard:
-        study = Study.of(X, treatment, outcome, X_target, target_weight, goal)
+        study = read_study(X, treatment, outcome, X_target, target_weight, goal)
         check_request(form, level, study)
         if propensity is None:
             propensity = propensity_for(rule, study)
@@ -178,7 +179,7 @@ def estimate_value(
         return conclude(scorer, own, values, level, f"{form} AIPW", heard, "rule" in seen)
 
 
-def check_request(form: str, level: float, study: Study) -> None:
+def check_request(form: str, level: float, study: StudyData) -> None:
     """Check the options that every value estimate has."""
     check_number("level", level, 0, 1, strict=True)
     if check_choice("form", form, FORMS) == "augmented":

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from itr_core.checks import Array
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 
 _FEWEST_BLOCKS = 10  # Fewer would leave too few degrees of freedom.
 
 
 @dataclass(frozen=True)
-class Terms:
+class ErrorTerms:
     """What an estimate's error is made of. Each part is linear in the estimate, and may be 0.
 
     Attributes
@@ -61,11 +61,11 @@ class Spread(NamedTuple):
 class Sampling(NamedTuple):
     """A study, and the weight ``w / P(A | X)`` with which each trial row enters its estimates."""
 
-    study: Study
+    study: StudyData
     row_weight: Array
 
     @classmethod
-    def of(cls, study: Study, row_weight: Array) -> Sampling:
+    def of(cls, study: StudyData, row_weight: Array) -> Sampling:
         """Take pairs and small blocks as the independent units if the probabilities are given.
 
         Estimating the arms' shares allows for them otherwise.
@@ -83,7 +83,7 @@ class Sampling(NamedTuple):
         return float(weight.sum() ** 2 / (_squares(weight) or 1))
 
 
-def spread_of(terms: Terms, sampling: Sampling) -> Spread:
+def spread_of(terms: ErrorTerms, sampling: Sampling) -> Spread:
     """Return the sandwich standard error, from each independent unit's influence in both samples.
 
     With uneven weights a few rows dominate, so the degrees of freedom count the rows that matter
@@ -106,6 +106,10 @@ def spread_of(terms: Terms, sampling: Sampling) -> Spread:
         trial, weight = (np.bincount(unit, each) * inflation for each in (trial, weight))
         disagreement = np.array([np.bincount(unit, split) for split in disagreement])
         most = _cluster_degrees(study)
+    elif study.design.estimated and study.design.strata is not None:
+        # Each stratum's shares use some up, which leaves the paired t test's in matched pairs.
+        used = len(np.unique(study.design.strata)) * (len(study.arms) - 1)
+        most = max(len(study) - used - 1.0, 1.0)
     learning = max(_squares(disagreement), _squares(terms.jackknife))
     learning += _squares(terms.between_splits)
     in_trial, in_target = _squares(trial) + learning + _squares(terms.shrinkage), _squares(target)
@@ -116,14 +120,14 @@ def spread_of(terms: Terms, sampling: Sampling) -> Spread:
     return Spread(std_error, float(min(rows * (1 + in_target / in_trial) ** 2, most)))
 
 
-def _by_sample(terms: Terms, study: Study) -> tuple[Array, Array | float]:
+def _by_sample(terms: ErrorTerms, study: StudyData) -> tuple[Array, Array | float]:
     """Return each row's influence, in the trial and in a target that is independent of it."""
     zeros: Array = np.zeros(len(study))
     trial = _with_estimated_shares(zeros + terms.trial, zeros + terms.through_shares, study)
     return (trial + terms.target, 0.0) if study.own_target else (trial, terms.target)
 
 
-def covariance_of(several: Sequence[Terms], sampling: Sampling) -> Array:
+def covariance_of(several: Sequence[ErrorTerms], sampling: Sampling) -> Array:
     """Return the covariance of fixed policies' estimates, whose variances are `spread_of`'s."""
     study = sampling.study
     trial, target = zip(*(_by_sample(terms, study) for terms in several), strict=True)
@@ -135,7 +139,7 @@ def covariance_of(several: Sequence[Terms], sampling: Sampling) -> Array:
     return np.sum([each @ each.T for each in errors], axis=0)
 
 
-def skewness_of(terms: Terms, sampling: Sampling) -> float:
+def skewness_of(terms: ErrorTerms, sampling: Sampling) -> float:
     """Return an estimate's skewness, from the trial's influence values."""
     study = sampling.study
     trial: Array = np.zeros(len(study)) + terms.trial
@@ -148,7 +152,7 @@ def _squares(values: Array | float) -> float:
     return float(np.sum(np.square(values)))
 
 
-def _with_estimated_shares(influence: Array, residual: Array, study: Study) -> Array:
+def _with_estimated_shares(influence: Array, residual: Array, study: StudyData) -> Array:
     """Add each row's influence through the arms' shares, overall or in its stratum."""
     design, count = study.design, len(study.arms)
     stratum = design.strata if design.estimated else None
@@ -172,7 +176,7 @@ def _with_pooling(influence: Array, pooled: Array) -> Array:
     return np.where(rows, np.sqrt(max(ratio, 1)) * influence, influence)
 
 
-def _rows_by_cluster(study: Study) -> tuple[Array, Array]:
+def _rows_by_cluster(study: StudyData) -> tuple[Array, Array]:
     """Count each cluster's rows in each stratum by arm; and say which stratum each count is in."""
     keys = np.asarray(study.design.strata) * len(study) + _units(study)
     found, piece = np.unique(keys, return_inverse=True)
@@ -181,7 +185,7 @@ def _rows_by_cluster(study: Study) -> tuple[Array, Array]:
     return counts, found // len(study)
 
 
-def _variance_left(study: Study) -> Array:
+def _variance_left(study: StudyData) -> Array:
     """Return the share of each stratum's variance between clusters that its shares leave.
 
     A cluster's rows in one arm are taken to have one error. Estimating the shares moves part of
@@ -199,12 +203,12 @@ def _variance_left(study: Study) -> Array:
     return total(size * left).sum(axis=1) / np.maximum(total(size).sum(axis=1), 1e-300)
 
 
-def _units(study: Study) -> Array:
+def _units(study: StudyData) -> Array:
     """Number each row's cluster from 0."""
     return np.unique(np.asarray(study.design.cluster), return_inverse=True)[1]
 
 
-def _cluster_inflation(study: Study, unit: Array, row_weight: Array) -> Array:
+def _cluster_inflation(study: StudyData, unit: Array, row_weight: Array) -> Array:
     """Return what undoes the shrinking of a large cluster's residuals, from its leverage."""
     count = unit.max() + 1
     mass = np.zeros((count, len(study.arms)))
@@ -213,7 +217,7 @@ def _cluster_inflation(study: Study, unit: Array, row_weight: Array) -> Array:
     return np.sqrt(np.maximum(count / (count - 1), 1 / np.maximum(1 - leverage, 0.01)))
 
 
-def _cluster_degrees(study: Study) -> float:
+def _cluster_degrees(study: StudyData) -> float:
     """Return one fewer than the clusters, less what the shares take where whole clusters drew."""
     degrees = study.design.n_clusters - 1
     if study.design.estimated:

@@ -15,7 +15,7 @@ from evaluation.expected import RiskGradient
 from evaluation.intervals import LEVEL, Interval, effect_interval, gain_interval, reversed_interval
 from evaluation.rivals import Rival
 from evaluation.spending import NOTABLE, Spending
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.display import Scale, decimal, joined, wrap
 from itr_core.message import Message
 
@@ -82,7 +82,7 @@ def in_brief(kind: str, best: Rival) -> str:
     return best.name if kind == "one arm" else _KINDS[kind]
 
 
-def cost_words(study: Study, costs: np.ndarray, *, percent: bool = False) -> str:
+def cost_words(study: StudyData, costs: np.ndarray, *, percent: bool = False) -> str:
     """List the arms that cost something."""
 
     def amount(cost: float) -> str:
@@ -239,7 +239,7 @@ class Wording:
             )
             return
         other = min(decision.beaten, key=lambda rival: rival.arm > 0)  # The control, if it can be.
-        who = "that lottery" if decision.best.is_lottery else "it"
+        who = "doing so by lottery" if decision.best.is_lottery else "it"
         yield f"Against {self._label(other)}, {who} {self._moves(self._lead_over(other))}."
         if self._compared():
             close = [self._label(r) for r in decision.ranked[1:] if r not in decision.beaten]
@@ -292,9 +292,9 @@ class Wording:
 
     def _why_set_aside(self) -> str:
         evidence = self._decision.evidence
-        if evidence.is_luck():
+        if evidence.may_be_overfit():
             return "may only have fitted the target's own rows"
-        if evidence.is_faint():
+        if evidence.is_within_noise():
             return "was expected to gain no more than one fitted to noise might"
         if evidence.learned.estimate is None:
             return "could not be tested"
@@ -319,7 +319,7 @@ class Wording:
         yield f"{lack} is only one way to stay within the budget. It gives {shares}."
         if gain is not None:
             yield f"Its gain over the lottery{self._net} is {self._words(gain)}."
-            if decision.evidence.is_luck():
+            if decision.evidence.may_be_overfit():
                 yield "That may hold for the target's own rows alone, to which it was fitted."
         elif not decision.evidence.named:
             yield "It could not be valued on held-out rows; see the warnings."
@@ -330,7 +330,7 @@ class Wording:
         if spending and not spending.in_shares:
             yield (
                 f"The budget is {decimal(spending.budget)} per person, at a cost of "
-                f"{cost_words(study, study.prices)}; costs are not taken off the outcome."
+                f"{cost_words(study, study.budget_costs)}; costs are not taken off the outcome."
             )
         if study.costs.any():
             costs = cost_words(study, study.costs, percent=study.measured.is_share)

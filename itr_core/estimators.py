@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from itr_core.data.samples import Samples
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import PACKAGES, OptionError
 
 E = TypeVar("E")
@@ -39,7 +39,7 @@ class ScaledSize(float):
     whole: float
 
 
-def fast_clone(estimator: E, samples: Samples | None = None) -> E:
+def fast_clone(estimator: E, samples: TrialAndTarget | None = None) -> E:
     """Clone an estimator for one of many fits, with ``solver="fast"`` in place of ``"auto"``.
 
     Each estimator within it states its own changes in ``fast_options(samples)``. They may change
@@ -53,7 +53,7 @@ def fast_clone(estimator: E, samples: Samples | None = None) -> E:
     return estimator
 
 
-def clone_for(estimator: E, part: Samples) -> E:
+def clone_for(estimator: E, part: TrialAndTarget) -> E:
     """Make a `fast_clone` for a split or a resample of the data that it was written for.
 
     Options with a value per row follow their rows, and a population size shrinks with the
@@ -81,7 +81,7 @@ def _nested(estimator: Any) -> Iterator[Any]:
                 yield from _nested(inner)
 
 
-def rows_of(setting: Any, part: Samples, name: str) -> Any:
+def rows_of(setting: Any, part: TrialAndTarget, name: str) -> Any:
     """Subset an option if it has a value per row; otherwise return it as it is."""
     if isinstance(setting, Mapping):
         return {key: rows_of(each, part, name) for key, each in setting.items()}

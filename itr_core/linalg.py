@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from itr_core.checks import Array
+from itr_core.parallel import threads_for_blocks
 
 _BLOCK = 2048  # Rows at a time, so that a block stays in the processor's cache.
 
@@ -14,10 +15,11 @@ _BLOCK = 2048  # Rows at a time, so that a block stays in the processor's cache.
 def weighted_covariance(matrix: Array, weights: Array, mean: Array) -> Array:
     """Return the covariance of the columns, in blocks that stay in the processor's cache."""
     total = np.zeros((matrix.shape[1],) * 2)
-    for start in range(0, len(matrix), _BLOCK):
-        block = matrix[start : start + _BLOCK] - mean
-        block *= np.sqrt(weights[start : start + _BLOCK, None])
-        total += block.T @ block
+    with threads_for_blocks(*matrix.shape):
+        for start in range(0, len(matrix), _BLOCK):
+            block = matrix[start : start + _BLOCK] - mean
+            block *= np.sqrt(weights[start : start + _BLOCK, None])
+            total += block.T @ block
     return total
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 
-class Part(NamedTuple):
+class Fragment(NamedTuple):
     """Some words, which may name an ``option``, or read otherwise in a ``command``."""
 
     text: str
@@ -17,19 +17,19 @@ class Part(NamedTuple):
 class Message(str):
     """A message as Python users read it, with its parts. Join messages with ``+``."""
 
-    parts: tuple[Part, ...]
+    parts: tuple[Fragment, ...]
 
     @classmethod
     def of(cls, *pieces: object) -> Message:
         """Join parts, text, other messages, and the messages of errors and warnings."""
-        parts: list[Part] = []
+        parts: list[Fragment] = []
         for piece in pieces:
             if isinstance(piece, BaseException) and len(piece.args) == 1:
                 piece = piece.args[0] if isinstance(piece.args[0], Message) else piece
             if isinstance(piece, Message):
                 parts += piece.parts
             else:
-                parts.append(piece if isinstance(piece, Part) else Part(str(piece)))
+                parts.append(piece if isinstance(piece, Fragment) else Fragment(str(piece)))
         message = cls("".join(part.text for part in parts))
         message.parts = tuple(parts)
         return message
@@ -43,7 +43,9 @@ class Message(str):
 
 def option(name: str, value: object = None, *, text: str | None = None) -> Message:
     """Name an option, and perhaps a value. ``text`` replaces the usual ``name=value``."""
-    return Message.of(Part(text or (name if value is None else f"{name}={value!r}"), name, value))
+    return Message.of(
+        Fragment(text or (name if value is None else f"{name}={value!r}"), name, value)
+    )
 
 
 def python_only(text: str) -> Message:
@@ -53,4 +55,4 @@ def python_only(text: str) -> Message:
 
 def either(python: str, command: str) -> Message:
     """Word something one way for a Python program, and another for the command line."""
-    return Message.of(Part(python, command=command))
+    return Message.of(Fragment(python, command=command))

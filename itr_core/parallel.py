@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
@@ -34,6 +34,16 @@ def _thread_pools() -> ThreadpoolController:
 def single_threaded() -> AbstractContextManager[object]:
     """Limit BLAS and OpenMP to one thread, as a context manager."""
     return _thread_pools().limit(limits=1)
+
+
+def threads_for_blocks(rows: int, columns: int) -> AbstractContextManager[object]:
+    """Use one thread for a loop over the blocks of a tall, narrow matrix.
+
+    Each block's product is too small to share out. If another program holds a core, the threads
+    wait for each other at every block, which has made a fit ten times slower. On few rows,
+    setting the limit would cost more than it saves.
+    """
+    return single_threaded() if rows > 20_000 and columns < 100 else nullcontext()
 
 
 @dataclass(frozen=True)

@@ -15,34 +15,33 @@ from itr_core.checks import Array, RandomState, check_flag, generator
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
 from itr_core.data.people import People
-from itr_core.data.samples import Samples
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import OptionError
 from itr_core.parallel import single_threaded
 from learners.allowed import Allowed
 from learners.augmented import SHARPEN, augmented_rewards, sharpened
 from learners.effects.average import EffectAverage
-from learners.effects.prognosis import Observed
+from learners.effects.prognosis import DistinctRows
 from learners.effects.smooth import FEWEST_ROWS, fit_smooth_effect
-from learners.finding import AnyFinder, takes_steps
-from learners.ramp.classifier import RampClassifier
+from learners.finding import AnyFinder, adapted, is_native_linear
 from learners.rules.base import BaseRule
 from learners.rules.finder import Rewards
 from learners.scores.nuisance import Nuisance, against_control, even_allocation
 from learners.scores.propensity import Propensity
 from learners.simplify import simplest_rule
-from learners.tree.finder import PolicyTree
 from learners.weighted import WeightedRuleLearner
 
 # What a covariate must add to the expected value, in standard errors of the average effect. It
 # is small enough to cost almost nothing where the effect varies, and it falls as the trial grows.
-_PRICE = 0.04
+_COMPLEXITY_PENALTY = 0.04
 # From this probability on, the smooth family is worth refitting in the augmented learner's model.
 _WORTH_REFINING = 0.5
+_BINARY_DIGITS = 26  # Half of a double's, or about eight decimal ones.
 _RULE_ROWS = 5000  # Target rows for the rule: the most that a cone solver takes, and plenty.
 
 
-class Posterior(NamedTuple):
+class PosteriorMeans(NamedTuple):
     """Mean outcomes, a column per arm, and the probability that the effect does not vary."""
 
     outcomes: Array
@@ -64,7 +63,7 @@ class AdaptiveLearner(WeightedRuleLearner):
     The effect is a Bayesian average over four families: constant; a few lines, steps or bends in
     the covariates or in baseline risk; linear in every covariate; and smooth. The rule maximizes::
 
-        target mean of the posterior effect * d(X)  -  price * terms in the rule
+        target mean of the posterior effect * d(X)  -  penalty * terms in the rule
 
     So it gives everyone one arm unless a covariate earns its place, and follows the model of
     `AugmentedTransferLearner` when the effect is clearly curved or the target is far away.
@@ -91,7 +90,7 @@ class AdaptiveLearner(WeightedRuleLearner):
         Those that the rule uses; none if it gives everyone one arm.
     evidence_ : Series
         The posterior probability of each family.
-    nearby_ : Posterior
+    nearby_ : PosteriorMeans
         Each arm's mean ``outcomes``, and the probability of a ``constant`` effect, without the
         further weight that a far target gives the smooth family. That weight is no evidence that
         the effect varies, so `recommend` judges the rule by these.
@@ -103,6 +102,7 @@ class AdaptiveLearner(WeightedRuleLearner):
 
     Examples
     --------
+    >>> from transfer_itr import Study
     >>> rng = np.random.default_rng(0)
     >>> X, arm = pd.DataFrame(rng.normal(size=(800, 3)), columns=list("abc")), np.arange(800) % 2
     >>> noise = rng.normal(size=800)
@@ -137,33 +137,35 @@ class AdaptiveLearner(WeightedRuleLearner):
         self.random_state = random_state
         self.steps = steps
 
-    def fast_options(self, samples: Samples) -> dict[str, Any]:
+    def fast_options(self, samples: TrialAndTarget) -> dict[str, Any]:
         """Also skip the weights where the target has rows, since the rule then never uses them."""
         unused = {} if samples.target is None else {"weighting": _Unused()}
         return super().fast_options(samples) | unused
 
+    def rules_within(self, study: StudyData, budgets: Sequence[float | None]) -> list[BaseRule]:
+        """Find the same rules in any order of the rows."""
+        return super().rules_within(study.ranked(), budgets)
+
     def _finder(self) -> AnyFinder:
         finder = sharpened(super()._finder(), SHARPEN)
-        # Check now: if the rule is constant, the finder is never fitted and a bad option goes
-        # unnoticed.
-        if isinstance(finder, RampClassifier):
-            finder.check_options()
-        if isinstance(finder, PolicyTree) and finder.round_cuts is None:
-            finder.round_cuts = False
-        if self.steps is not None and check_flag("steps", self.steps) and not takes_steps(finder):
+        adapted(finder).set_up_adaptive()
+        if (
+            self.steps is not None
+            and check_flag("steps", self.steps)
+            and not is_native_linear(finder)
+        ):
             raise OptionError(
                 f"steps=True needs RampClassifier as the finder, not {type(finder).__name__}."
             )
         return finder
 
-    def _rewards(self, study: Study, encoding: Encoding) -> Rewards:
-        weights = self._fit_weights(study)
-        people, rows = (study.people(weights), None) if study.target is None else study.persons()
+    def _rewards(self, study: StudyData, encoding: Encoding) -> Rewards:
+        people, rows = study.persons(self._fit_weights(study))
         nuisance = Nuisance(self.propensity, random_state=self.random_state)
         propensity, rng = nuisance.fit_propensity(study, study.base), generator(self.random_state)
         weight = even_allocation(study, propensity)
         with single_threaded():  # The matrices are too small for threads to pay.
-            model = EffectAverage(Observed.of(study, weight), people)
+            model = EffectAverage(DistinctRows.of(study, weight), people)
             shares, design = model.probability, people.covariates.predictors()
             refined: Array | float = 0.0
             if shares["smooth"] >= _WORTH_REFINING and np.bincount(study.arm).min() >= FEWEST_ROWS:
@@ -174,14 +176,16 @@ class AdaptiveLearner(WeightedRuleLearner):
                 centre = effect.mean(axis=1, keepdims=True)  # Refining moves no risk.
                 effect += shares["smooth"] * refined
                 outcomes = effect + (centre - effect.mean(axis=1, keepdims=True))
-                return effect, outcomes if rows is None else study.per_given_row(outcomes, rows)
+                return effect, study.per_given_row(outcomes, rows)
 
             effect, outcomes = under(shares)
             nearby = outcomes if model.nearby == shares else under(model.nearby)[1]
         self.effect_, self.baseline_ = against_control(outcomes), outcomes[:, 0]
         self.evidence_ = pd.Series(shares, name="probability")
-        self.nearby_ = Posterior(nearby, model.nearby["constant"])
-        self._price = _PRICE * model.std_error
+        self.nearby_ = PosteriorMeans(nearby, model.nearby["constant"])
+        self._complexity_penalty = _COMPLEXITY_PENALTY * model.std_error
+        # Each on its own scale, so that a large outcome costs a small effect no digits.
+        effect = _without_last_digits(effect[:, :1]) + _without_last_digits(effect - effect[:, :1])
         if len(effect) > _RULE_ROWS:
             rows = people.rows_for(_RULE_ROWS, rng)
             people, effect = people.evenly(rows), effect[rows]
@@ -191,7 +195,7 @@ class AdaptiveLearner(WeightedRuleLearner):
 
     def _find(self, allowed: Allowed, rewards: Rewards) -> BaseRule:
         curved = self.evidence_["smooth"] >= _WORTH_REFINING
-        rewards = replace(rewards, price=self._price)
+        rewards = replace(rewards, complexity_penalty=self._complexity_penalty)
         rule = simplest_rule(allowed, rewards, curved, bool(self.steps), self.random_state)
         self.covariates_ = rule.used
         return rule
@@ -202,8 +206,21 @@ class AdaptiveLearner(WeightedRuleLearner):
         return {"How the effect varies": evidence, **facts}, tables
 
 
+def _without_last_digits(values: Array) -> Array:
+    """Round off the digits that depend on the order of a sum.
+
+    A search under a budget among several arms can turn a difference of 1e-15 into another rule.
+    """
+    unit = np.ldexp(1.0, int(np.frexp(np.abs(values).max())[1]) - _BINARY_DIGITS)
+    return np.round(values / unit) * unit
+
+
 def _refinement(
-    model: EffectAverage, study: Study, propensity: Array, people: People, rng: np.random.Generator
+    model: EffectAverage,
+    study: StudyData,
+    propensity: Array,
+    people: People,
+    rng: np.random.Generator,
 ) -> Array | float:
     """Return what refitting the smooth family, in the augmented learner's model, adds to it.
 

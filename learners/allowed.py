@@ -13,11 +13,11 @@ import numpy as np
 from itr_core.checks import Array, check_number
 from itr_core.data.covariates import Encoding, Sample
 from itr_core.data.people import People
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import ConstraintError
 from itr_core.estimators import fast_clone
 from itr_core.message import option
-from learners.finding import AnyFinder, can_hold_slopes, find_rule, for_labels, is_constrained
+from learners.finding import AnyFinder, find_rule, for_labels, is_constrained, is_native_linear
 from learners.narrowing import fewest_covariates, is_blank
 from learners.rules.arms import constant_rule
 from learners.rules.base import BaseRule
@@ -60,7 +60,7 @@ class Allowed:
     fold may start from the rules that were ``fitted`` for the whole trial.
     """
 
-    study: Study
+    study: StudyData
     finder: AnyFinder
     encoding: Encoding
     budget: float | None = None
@@ -70,24 +70,25 @@ class Allowed:
         """Check a budget, and return it as a finder takes it."""
         if budget is None:
             return None
-        prices = self.study.prices
-        most = 1 if len(prices) == 2 else np.inf
-        share = check_number(option("budget"), budget, prices.min(), most)
-        target, weight = self.study.one_by_one().target_rows(option("budget", text="budget="))
-        return Budget(share, target.select(self.encoding), weight, prices)
+        costs = self.study.budget_costs
+        most = 1 if len(costs) == 2 else np.inf
+        share = check_number(option("budget"), budget, costs.min(), most)
+        people = self.study.one_by_one().target_rows(option("budget", text="budget="))
+        target, weight = people.in_draw_order()
+        return Budget(share, target.select(self.encoding), weight, costs)
 
     @cached_property
     def prepared(self) -> Any:
         """The constraints, compiled once for every fit, if the finder can do that."""
         finder: Any = self.finder
-        if is_constrained(finder) and can_hold_slopes(finder):
+        if is_constrained(finder) and is_native_linear(finder):
             return finder.prepare(self.encoding, self.study.arms)
         return None
 
     def warn_of_gaps(self) -> None:
         """Say how gaps, in the trial or the target, may change what the constraints mean."""
         finder: Any = self.finder
-        if is_constrained(finder) and can_hold_slopes(finder):
+        if is_constrained(finder) and is_native_linear(finder):
             counts: Counter[str] = Counter()
             for sample, _ in self.study.everyone():
                 counts += Counter({name: int(gaps.sum()) for name, gaps in sample.gaps.items()})
@@ -126,8 +127,7 @@ class Allowed:
 
     @cached_property
     def _people(self) -> People:
-        study = self.study
-        people = study.people(study.base) if study.target is None else study.persons()[0]
+        people = self.study.persons(self.study.base)[0]
         if len(people.weight) > _MOST_ROWS:
             people = people.evenly(people.rows_for(_MOST_ROWS, np.random.default_rng(0)))
         return people._replace(covariates=people.covariates.select(self.encoding))
@@ -160,7 +160,7 @@ class Allowed:
             return self._fit(finder, everyone, [], np.where(rows, 1, _OTHERS))
 
         first = self._fit(finder, everyone, [])
-        if served(first).any() or not can_hold_slopes(finder):
+        if served(first).any() or not is_native_linear(finder):
             return first
         ends = (
             sign * values >= np.quantile(sign * values, 0.95)
@@ -204,9 +204,11 @@ class Allowed:
         rewards = Rewards(
             sample, values, weight, modelled=True, arms=labels, prepared=self.prepared
         )
-        if not can_hold_slopes(finder):
+        if not is_native_linear(finder):
             return find_rule(for_labels(finder), rewards, 0)
-        return fewest_covariates(for_labels(finder), replace(rewards, price=_IMMATERIAL), start, 0)
+        return fewest_covariates(
+            for_labels(finder), replace(rewards, complexity_penalty=_IMMATERIAL), start, 0
+        )
 
 
 def _first_of(order: tuple[int, ...], may_have: Array) -> Array:

@@ -12,13 +12,11 @@ from itr_core.checks import Array, RandomState, check_choice, check_count, check
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
 from itr_core.data.people import People
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import OptionError
 from itr_core.linalg import column_scales
 from learners.effects.smooth import fit_smooth_effect
-from learners.finding import AnyFinder
-from learners.ramp.classifier import RampClassifier
-from learners.ramp.losses import SmoothedRamp, read_loss
+from learners.finding import AnyFinder, adapted
 from learners.rules.finder import Rewards
 from learners.scores.nuisance import Nuisance, against_control, inverse_propensity
 from learners.scores.outcome import MODELS, OutcomeModel
@@ -105,7 +103,7 @@ class AugmentedTransferLearner(WeightedRuleLearner):
     def _finder(self) -> AnyFinder:
         return sharpened(super()._finder(), self.sharpen)
 
-    def _rewards(self, study: Study, encoding: Encoding) -> Rewards:
+    def _rewards(self, study: StudyData, encoding: Encoding) -> Rewards:
         target = study.target_rows("AugmentedTransferLearner", ", or use TransferLearner")
         target = target.copies(rows := study.person_rows())
         fixed, weights = self._fixed_correction(), self._fit_weights(study)
@@ -131,7 +129,7 @@ class AugmentedTransferLearner(WeightedRuleLearner):
             raise OptionError("correction= does not apply to contrast='regression'. Remove one.")
         return 0.0
 
-    def _model(self, study: Study, target: People, weights: Array) -> tuple[Array, Array]:
+    def _model(self, study: StudyData, target: People, weights: Array) -> tuple[Array, Array]:
         """Return the effects on the target's rows, and the trial's residuals, a column per arm."""
         options = self.n_folds, self.random_state, self.n_jobs
         nuisance = Nuisance(self.propensity, self.outcome_model, *options)
@@ -174,15 +172,13 @@ def shrinkage(
 def sharpened(finder: AnyFinder, stages: int) -> AnyFinder:
     """Give a finder with the ramp loss at least this ``sharpen``."""
     check_count("sharpen", stages, 0)
-    if isinstance(finder, RampClassifier) and isinstance(read_loss(finder.loss), SmoothedRamp):
-        finder.sharpen = max(check_count("sharpen", finder.sharpen, 0), stages)
-    elif stages not in (0, SHARPEN):
+    if not adapted(finder).sharpen_to(stages) and stages not in (0, SHARPEN):
         raise OptionError("sharpen= applies only to the ramp loss. Remove it.")
     return finder
 
 
 def augmented_rewards(
-    study: Study, encoding: Encoding, target: People, effect: Array, correction: Array
+    study: StudyData, encoding: Encoding, target: People, effect: Array, correction: Array
 ) -> Rewards:
     """Stack modelled effects on the target's rows and a correction on the trial's.
 

@@ -16,8 +16,9 @@ from itr_core.checks import Array
 from itr_core.data.covariates import Table
 from itr_core.data.goal import Goal
 from itr_core.data.outcome import Outcome
-from itr_core.data.samples import Target
-from itr_core.data.study import Study
+from itr_core.data.study import Study, read_study
+from itr_core.data.study_data import StudyData
+from itr_core.data.trial_and_target import Target
 from itr_core.display import Summary
 from itr_core.errors import ResamplingWarning, messages, recording, warn
 from itr_core.estimators import check_takes, forget_fit, is_native
@@ -42,7 +43,7 @@ class AnyLearner(Protocol):
 L = TypeVar("L", bound=AnyLearner)
 
 
-def fit_learner(learner: L, study: Study) -> L:
+def fit_learner(learner: L, study: StudyData) -> L:
     """Fit a learner itself: the toolkit's on the study, a user's own on the plain arguments."""
     fit: Callable[..., L] = learner.fit
     if is_native(learner, "fit"):
@@ -106,7 +107,7 @@ class Learner(BaseEstimator):
         """
         forget_fit(self)
         with recording() as heard:
-            study = Study.of(X, treatment, outcome, X_target, target_weight, self.goal)
+            study = read_study(X, treatment, outcome, X_target, target_weight, self.goal)
             if not np.ptp(study.outcome):
                 raise ValueError(
                     f"outcome is {study.outcome[0]:g} in every row, so the trial cannot show who "
@@ -126,7 +127,7 @@ class Learner(BaseEstimator):
         self.warnings_ = messages(heard)
         return self
 
-    def _finished(self, rule: BaseRule, study: Study) -> BaseRule:
+    def _finished(self, rule: BaseRule, study: StudyData) -> BaseRule:
         """Give a rule its goal, and what it must remember of the study."""
         propensity = getattr(self, "propensity", "")
         per_row = not is_model(propensity) and np.ndim(propensity) > 0
@@ -137,7 +138,7 @@ class Learner(BaseEstimator):
         rule.trained_on = replace(seen, own_propensities=per_row)
         return rule.checked_on(study.everyone())
 
-    def _learn(self, study: Study) -> BaseRule:
+    def _learn(self, study: StudyData) -> BaseRule:
         """Return the rule, and set the learner's own fitted attributes."""
         raise NotImplementedError
 

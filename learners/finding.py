@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,12 +15,31 @@ from itr_core.estimators import is_native
 from learners.ramp.classifier import RampClassifier
 from learners.rules.arms import constant_rule
 from learners.rules.base import BaseRule, read_decisions, scores_of
+from learners.rules.base_finder import BaseFinder
 from learners.rules.finder import Finder, Rewards
 from learners.rules.foreign import ForeignRule
 from learners.scores.flexible import FlexibleModel
 from learners.scores.routing import check_takes_weights
 
 AnyFinder: TypeAlias = Finder | BaseEstimator
+
+
+class _ForeignFinder(BaseFinder):
+    """Answers for a user's own finder or a scikit-learn classifier."""
+
+    def __init__(self, finder: object):
+        self._finder, self.prunes = finder, getattr(finder, "prunes", False)
+
+    def label_options(self) -> dict[str, Any]:
+        return getattr(self._finder, "label_options", dict)()
+
+    def method_words(self, cite: Callable[[str], str]) -> str:
+        return f"by {type(self._finder).__name__}"
+
+
+def adapted(finder: object) -> BaseFinder:
+    """Return what answers for any finder: itself, if it is the toolkit's or a subclass of one."""
+    return finder if isinstance(finder, BaseFinder) else _ForeignFinder(finder)
 
 
 def read_finder(finder: AnyFinder | None, budgeted: bool) -> AnyFinder:
@@ -46,23 +66,20 @@ def is_constrained(finder: AnyFinder) -> bool:
     return bool(getattr(finder, "constraints", None))
 
 
-def can_hold_slopes(finder: AnyFinder) -> bool:
-    """Tell whether a constrained finder takes `Rewards.holding`.
+def is_native_linear(finder: AnyFinder) -> bool:
+    """Tell whether a linear finder gets `Rewards` themselves, and so takes steps and held slopes.
 
-    A user's own would see only constant columns, and so miss the people whom it bars.
+    Of `Rewards.holding` a user's own would see only constant columns, and so miss the people whom
+    it bars.
     """
-    return is_native(finder, "fit_rewards") and hasattr(finder, "label_options")
-
-
-def takes_steps(finder: AnyFinder) -> bool:
-    """Tell whether a finder can give points to a step, as to any yes/no covariate."""
-    return isinstance(finder, RampClassifier) and is_native(finder, "fit_rewards")
+    return adapted(finder).is_linear and is_native(finder, "fit_rewards")
 
 
 def for_labels(finder: AnyFinder) -> AnyFinder:
     """Clone a finder to reproduce given arms, with its constraints but without its shrinkage."""
     plain: Any = clone(finder)
-    return plain.set_params(**plain.label_options()) if hasattr(plain, "label_options") else plain
+    options = adapted(plain).label_options()
+    return plain.set_params(**options) if options else plain
 
 
 def find_rule(finder: AnyFinder, rewards: Rewards, random_state: RandomState) -> BaseRule:

@@ -11,7 +11,7 @@ from itr_core.linalg import column_scales
 CHANCE = 8.0  # The least F ratio, over the rows, of a covariate that explains a guide.
 
 
-class Terms:
+class Candidates:
     """The candidates, by number: each covariate as it is, and then any steps.
 
     ``bins`` holds, for each number with steps, how many of its ``marks`` cuts each row is above.
@@ -58,7 +58,7 @@ class Terms:
 class Forward:
     """The fit of a ``guide``, rows by arms, on the ``chosen`` terms. ``weight`` sums to 1."""
 
-    def __init__(self, terms: Terms, guide: Array, weight: Array):
+    def __init__(self, terms: Candidates, guide: Array, weight: Array):
         self._terms, self._guide, self._weight = terms, guide, weight
         self._sizes = terms.squares(weight) - terms.sums(weight) ** 2
         self._restart([])

@@ -26,7 +26,7 @@ def fewest_covariates(
 ) -> BaseRule:
     """Fit on the covariates in ``start``, and add others until little is lost without the rest.
 
-    Little is the rewards' price for each, against ``whole``, the rule on them all. A constraint
+    Little is the complexity penalty for each, against ``whole``, the rule on them all. A constraint
     may name any covariate, so one that is left out keeps its place, with a slope of 0.
     """
     names, kept = rewards.covariates.encoding.names, list(start)
@@ -34,23 +34,28 @@ def fewest_covariates(
     while len(kept) < len(names):
         try:
             rule = find_rule(finder, rewards.holding(kept), random_state)
-            total = _sure_total(rule, rewards)
+            total = _total_unless_blank(rule, rewards)
         except ConstraintError as error:
             if isinstance(error, MalformedConstraintError):
                 raise
             total = -np.inf  # They need another covariate. The last fit says if that is no help.
-        if total >= ceiling - rewards.price:
+        if total >= ceiling - rewards.complexity_penalty:
             return rule
         whole = whole or find_rule(fast_clone(finder), rewards, random_state)
-        if total >= _sure_total(whole, rewards) - rewards.price * (len(names) - len(kept)):
+        if total >= _total_unless_blank(whole, rewards) - rewards.complexity_penalty * (
+            len(names) - len(kept)
+        ):
             return rule
         kept.append(
-            max((n for n in names if n not in kept), key=lambda n: _part(whole, rewards, n))
+            max(
+                (n for n in names if n not in kept),
+                key=lambda n: _score_variance(whole, rewards, n),
+            )
         )
     return find_rule(finder, rewards, random_state)
 
 
-def _sure_total(rule: BaseRule, rewards: Rewards) -> float:
+def _total_unless_blank(rule: BaseRule, rewards: Rewards) -> float:
     """Return a rule's total, or the least if it decides nothing.
 
     Constraints such as "at most 0 here, and at least 0 there" are met by a score of 0 for everyone.
@@ -66,7 +71,7 @@ def is_blank(rule: BaseRule, sample: Sample) -> bool:
     return bool(np.abs(rule.decision_function(sample)).max() < _BLANK)
 
 
-def _part(rule: BaseRule, rewards: Rewards, name: str) -> float:
+def _score_variance(rule: BaseRule, rewards: Rewards, name: str) -> float:
     """Return the variance of a covariate's part in a linear rule's scores."""
     scores = rule.decision_function(rewards.holding([name]).covariates)
     return float(np.sum(rewards.weight @ (scores - rewards.weight @ scores) ** 2))

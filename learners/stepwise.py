@@ -11,7 +11,7 @@ import numpy as np
 from itr_core.checks import Array
 from itr_core.data.columns import Column, Step
 from itr_core.data.covariates import Sample
-from learners.forward import CHANCE, Forward, Terms
+from learners.forward import CHANCE, Candidates, Forward
 from learners.rules.finder import Rewards
 from learners.tree.cuts import roundest
 
@@ -27,18 +27,18 @@ _CHARGED = 0.95
 _OVER = 1.25  # Budgets; if those who are then served cost more, there is such a group.
 
 
-class _Choice(NamedTuple):
-    """Some terms, by their numbers, the value of their rule less their price, and its scores."""
+class _TermSet(NamedTuple):
+    """Some terms, by their numbers, the value of their rule less their penalty, and its scores."""
 
     terms: list[int]
     value: float
     scores: Array
 
 
-def with_steps(rewards: Rewards, terms: Terms, price: float) -> Rewards | None:
+def with_steps(rewards: Rewards, terms: Candidates, penalty: float) -> Rewards | None:
     """Return the rewards on the lines and steps of a rule that beats lines alone.
 
-    A line costs ``price``. A step costs the rewards' own, higher one: its cut was sought too, and a
+    A line pays ``penalty``. A step pays the rewards' own, higher one: its cut was sought too, and a
     staircase that only just beats a line is the worse rule in truth.
 
     Terms enter one at a time, as they best predict each row's best arm, weighted by what is at
@@ -49,32 +49,34 @@ def with_steps(rewards: Rewards, terms: Terms, price: float) -> Rewards | None:
     net = net + _CHARGED * (rewards.charged(net) - net)
     best, ranked = net.argmax(axis=1), np.sort(net, axis=1)
     stake, ceiling = rewards.weight * (ranked[:, -1] - ranked[:, -2]), rewards.total(best)
-    least = price + step_price(rewards)  # A step helps only beside another: one line is one cut.
+    # A step helps only beside another: one line is one cut.
+    least = penalty + step_penalty(rewards)
     flat = rewards.budget is None and ceiling - least <= rewards.values.sum(axis=0).max()
     if flat or not stake.any():
         return None
-    if rewards.budget is not None:  # Those who gain about the price have no stake, but need a rank.
+    if rewards.budget is not None:
+        # Those who gain about the shadow price have no stake, but need a rank.
         stake = stake + rewards.weight * stake.sum()
     label, stake = np.eye(net.shape[1])[best], stake / stake.sum()
-    lines = _best_set(terms, label, stake, rewards, price, ceiling)
+    lines = _best_set(terms, label, stake, rewards, penalty, ceiling)
     if ceiling - least <= lines.value:
         return None
     sample, whole = rewards.covariates, rewards.covariates.encoding
-    numbers = _most_telling(sample, rewards.weight, label, stake)
+    numbers = _most_predictive(sample, rewards.weight, label, stake)
     if not numbers:
         return None
     values = [sample.values[column.name] for column in numbers]
     cuts = [_quantiles(each, rewards.weight, _MARKS) for each in values]
     terms = copy(terms)
     terms.bins, terms.marks = np.array([*map(np.searchsorted, cuts, values)]), len(_MARKS)
-    found = _best_set(terms, label, stake, rewards, price, ceiling)
+    found = _best_set(terms, label, stake, rewards, penalty, ceiling)
     places = sorted(terms.place(term) for term in found.terms if term >= terms.n_lines)
     if found.value <= lines.value or not places:
         return None
-    if (budget := rewards.budget) and rewards.weight @ budget.prices[best] > _OVER * budget.share:
-        # No price parts people who gain alike, so the finder is told which of them to serve.
-        keen = found.scores + 2 * budget.prices / np.ptp(budget.prices)  # It is all to be spent.
-        served = np.eye(net.shape[1])[rewards.charged(keen).argmax(axis=1)]
+    if (budget := rewards.budget) and rewards.weight @ budget.costs[best] > _OVER * budget.share:
+        # No shadow price parts people who gain alike, so the finder is told which of them to serve.
+        raised = found.scores + 2 * budget.costs / np.ptp(budget.costs)  # It is all to be spent.
+        served = np.eye(net.shape[1])[rewards.charged(raised).argmax(axis=1)]
         rewards = replace(rewards, values=served * rewards.weight[:, None])
     steps = (_rounded(numbers[j], values[j], rewards.weight, cuts[j][k]) for j, k in places)
     names = [whole.names[term] for term in found.terms if term < terms.n_lines]
@@ -87,40 +89,40 @@ def with_steps(rewards: Rewards, terms: Terms, price: float) -> Rewards | None:
     )
 
 
-def step_price(rewards: Rewards) -> float:
-    """Return the rewards' price for each arm to which a step gives points."""
-    return rewards.price * (rewards.values.shape[1] - 1)
+def step_penalty(rewards: Rewards) -> float:
+    """Return the rewards' complexity penalty for each arm to which a step gives points."""
+    return rewards.complexity_penalty * (rewards.values.shape[1] - 1)
 
 
 def _best_set(
-    terms: Terms, label: Array, stake: Array, rewards: Rewards, price: float, ceiling: float
-) -> _Choice:
+    terms: Candidates, label: Array, stake: Array, rewards: Rewards, penalty: float, ceiling: float
+) -> _TermSet:
     """Add terms, and return the best set on the way. No rule is worth more than ``ceiling``."""
     fit, n_lines = Forward(terms, label, stake), terms.n_lines
-    best, steps, paid = _Choice([], rewards.ranked_by(fit.fitted), fit.fitted.copy()), 0, 0.0
+    best, steps, paid = _TermSet([], rewards.ranked_by(fit.fitted), fit.fitted.copy()), 0, 0.0
     while len(fit.chosen) < max(len(best.terms), 1) + _PATIENCE:
         gains, chance = fit.gains()[: None if steps < MOST_STEPS else n_lines], fit.by_chance
-        if ceiling - paid - price <= best.value or gains.max() <= 1e-9:
+        if ceiling - paid - penalty <= best.value or gains.max() <= 1e-9:
             break
         fit.add(term := int(gains.argmax()))
         fit.move_cuts()
         is_step = term >= n_lines
-        steps, paid = steps + is_step, paid + (step_price(rewards) if is_step else price)
+        steps, paid = steps + is_step, paid + (step_penalty(rewards) if is_step else penalty)
         if gains[term] <= chance * (_CHANCE if is_step else CHANCE * terms.widths[term]):
             continue  # It may still open the way for another.
         scores = fit.fitted
         if steps and rewards.budget is not None:  # Part ties, as the rule's line will.
             bins = terms.bins[terms.place(max(fit.chosen))[0]]
-            prices = rewards.budget.prices
-            scores = scores + 1e-6 * np.outer(bins, prices > prices.min())
+            costs = rewards.budget.costs
+            scores = scores + 1e-6 * np.outer(bins, costs > costs.min())
         if (value := rewards.ranked_by(scores) - paid) > best.value:
-            best = _Choice(list(fit.chosen), value, scores.copy())
+            best = _TermSet(list(fit.chosen), value, scores.copy())
     return best
 
 
-def _most_telling(sample: Sample, weight: Array, label: Array, stake: Array) -> list[Column]:
+def _most_predictive(sample: Sample, weight: Array, label: Array, stake: Array) -> list[Column]:
     """Return, in their own order, the numbers between whose bins the label varies most."""
-    told: dict[Column, float] = {}
+    between_bins: dict[Column, float] = {}
     staked = np.ascontiguousarray((label - stake @ label).T * stake)
     for column in (c for c in sample.encoding.columns if not c.levels):
         values = sample.values[column.name]
@@ -129,9 +131,9 @@ def _most_telling(sample: Sample, weight: Array, label: Array, stake: Array) -> 
             # Thirds of a standard deviation, with no edge on the mean.
             bins = (centred * (3 / np.sqrt(weight @ centred**2)) + 8.01).clip(0, 15).astype(int)
             mass = np.bincount(bins, stake) + 1e-300
-            told[column] = sum(np.sum(np.bincount(bins, arm) ** 2 / mass) for arm in staked)
-    first = sorted(told, key=told.__getitem__, reverse=True)[:_SEARCHED]
-    return [column for column in told if column in first]
+            between_bins[column] = sum(np.sum(np.bincount(bins, arm) ** 2 / mass) for arm in staked)
+    first = sorted(between_bins, key=between_bins.__getitem__, reverse=True)[:_SEARCHED]
+    return [column for column in between_bins if column in first]
 
 
 def _quantiles(values: Array, weight: Array, marks: Array) -> Array:

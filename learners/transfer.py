@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from sklearn.base import clone
 
@@ -13,9 +13,11 @@ from balancing.protocol import Weighting
 from itr_core.checks import RandomState, check_choice
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
-from itr_core.data.study import Study
+from itr_core.data.study import Study, data_of
+from itr_core.data.study_data import StudyData
 from itr_core.errors import OptionError
-from learners.finding import AnyFinder
+from itr_core.estimators import is_native
+from learners.finding import AnyFinder, adapted
 from learners.ramp.classifier import RampClassifier
 from learners.rules.finder import Rewards
 from learners.scores.nuisance import Nuisance, against_control, trial_scores
@@ -117,8 +119,9 @@ class TransferLearner(WeightedRuleLearner):
     def problem(self, study: Study) -> Subproblem:
         """Fit the weights and the rewards, and return the unsolved program of the first d.c. step.
 
-        It is the one that `fit` solves, but for a scaling that `fit` adapts to the solver. This
-        learner itself stays unfitted.
+        It is the one that `fit` solves, but for a scaling that `fit` adapts to the solver. With
+        several arms, `fit` starts elsewhere unless a CVXPY solver is named, and so may reach
+        another local optimum. This learner itself stays unfitted.
 
         Parameters
         ----------
@@ -133,20 +136,25 @@ class TransferLearner(WeightedRuleLearner):
         """
         if not isinstance(study, Study):
             raise OptionError(f"problem takes a Study; got {type(study).__name__}.")
-        study, learner = Study.of(study, None, None, None, None, self.goal), clone(self)
-        finder, encoding = (allowed := learner.allowed(study)).finder, allowed.encoding
-        if not isinstance(finder, RampClassifier) or self.budget is not None:
+        data, learner = data_of(study).pursuing(self.goal), clone(self)
+        finder, encoding = (allowed := learner.allowed(data)).finder, allowed.encoding
+        if not adapted(finder).is_linear or self.budget is not None:
             raise OptionError(
                 "Only a RampClassifier without a budget has one program. A budget is met by a "
                 "search over the cost of treatment, so give a cost= in its place."
             )
+        if not is_native(finder, "fit", "fit_rewards"):
+            raise OptionError(
+                f"{type(finder).__name__} has its own way to fit, so its program is not known. "
+                "Give a plain RampClassifier."
+            )
         allowed.warn_of_gaps()
-        rewards = replace(learner._rewards(study, encoding), arms=study.arms)  # noqa: SLF001
-        first = finder.problem(rewards.covariates, rewards)
-        first.finish = partial(self._finished, study=study)
+        rewards = replace(learner._rewards(data, encoding), arms=data.arms)  # noqa: SLF001
+        first = cast(RampClassifier, finder).problem(rewards.covariates, rewards)
+        first.finish = partial(self._finished, study=data)
         return first
 
-    def _rewards(self, study: Study, encoding: Encoding) -> Rewards:
+    def _rewards(self, study: StudyData, encoding: Encoding) -> Rewards:
         check_choice("contrast", self.contrast, ["aipw", "ipw", "regression"])
         unused = {"ipw": ("outcome_model", "linear"), "regression": ("propensity", "constant")}
         if self.contrast in unused:

@@ -13,17 +13,16 @@ from balancing.protocol import Weighting, Weights, or_default
 from balancing.weighting import BaseWeighting
 from itr_core.checks import Array, RandomState
 from itr_core.data.covariates import Encoding
-from itr_core.data.samples import Samples
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import OptionError
 from learners.allowed import Allowed, Fitted
 from learners.base import Learner
-from learners.finding import AnyFinder, ClassifierRule, find_rule, read_finder
+from learners.finding import AnyFinder, ClassifierRule, adapted, find_rule, read_finder
 from learners.ramp.classifier import RampClassifier
 from learners.rules.base import BaseRule
 from learners.rules.finder import Rewards
 from learners.scores.nuisance import check_some_benefit
-from learners.tree.finder import PolicyTree
 
 
 class WeightedRuleLearner(Learner):
@@ -40,21 +39,21 @@ class WeightedRuleLearner(Learner):
     @property
     def spending(self) -> float | None:
         """The budget, whether it was given here or to a tree."""
-        own = self.classifier.budget if isinstance(self.classifier, PolicyTree) else None
+        own = adapted(self.classifier).own_budget()
         if own is not None and self.budget is not None:
             raise OptionError("budget= is given to both the learner and its tree. Remove one.")
         return own if self.budget is None else self.budget
 
-    def fast_options(self, samples: Samples) -> dict[str, Any]:
+    def fast_options(self, samples: TrialAndTarget) -> dict[str, Any]:
         """Spell out the default parts, so that they too can be given the fast solver."""
         finder = RampClassifier() if self.classifier is None else self.classifier
         return {"weighting": or_default(self.weighting, samples), "classifier": finder}
 
-    def _learn(self, study: Study) -> BaseRule:
+    def _learn(self, study: StudyData) -> BaseRule:
         (rule,) = self.rules_within(study, [self.spending])
         return rule
 
-    def allowed(self, study: Study) -> Allowed:
+    def allowed(self, study: StudyData) -> Allowed:
         """Return what these options let a rule do in a study."""
         finder, encoding = self._finder(), study.trial.encoding
         if self.rule_covariates is not None:
@@ -65,13 +64,12 @@ class WeightedRuleLearner(Learner):
         """Take over the simple rules of the whole trial, before a fit on a part of it."""
         self._simple_rules = fitted
 
-    def rules_within(self, study: Study, budgets: Sequence[float | None]) -> list[BaseRule]:
+    def rules_within(self, study: StudyData, budgets: Sequence[float | None]) -> list[BaseRule]:
         """Estimate the rewards once, and find a rule within each of some budgets."""
         # The options come first, so that a mistake in them does not wait for a long computation.
         allowed = self.allowed(study)
         finder, encoding = allowed.finder, allowed.encoding
-        if isinstance(finder, PolicyTree):
-            finder.check_size(study.trial.select(encoding), len(study.arms))
+        adapted(finder).check_size(study.trial.select(encoding), len(study.arms))
         limits = [allowed.limit(budget) for budget in budgets]
         allowed.warn_of_gaps()
         rewards = self._rewards(study, encoding)
@@ -87,21 +85,20 @@ class WeightedRuleLearner(Learner):
     def _finder(self) -> AnyFinder:
         return read_finder(self.classifier, self.budget is not None)
 
-    def _rewards(self, study: Study, encoding: Encoding) -> Rewards:
+    def _rewards(self, study: StudyData, encoding: Encoding) -> Rewards:
         """Return the rewards, beside the covariates that the rule may use."""
         raise NotImplementedError
 
     def _find(self, allowed: Allowed, rewards: Rewards) -> BaseRule:
         return find_rule(allowed.finder, rewards, self.random_state)
 
-    def _fit_weights(self, study: Study) -> Array:
+    def _fit_weights(self, study: StudyData) -> Array:
         weights = Weights.fit(self.weighting, study)
         self.weighting_: Any = weights.estimator
         self.weights_ = weights.values
         return self.weights_
 
     def _describe(self) -> tuple[dict[str, str], dict[str, pd.DataFrame]]:
-        fit = self.classifier_
         facts = (
             {}
             if self.budget is None
@@ -111,12 +108,7 @@ class WeightedRuleLearner(Learner):
                 else f"{self.budget:.1%} of the target"
             }
         )
-        if isinstance(fit, RampClassifier) and hasattr(fit, "rule_"):
-            state = "converged" if fit.converged_ else "NOT converged"
-            facts["Training 0-1 risk"] = f"{fit.risk_:.4f}"
-            facts["Rule's solver"] = f"{fit.solver_}, {state} after {fit.n_iter_} d.c. step(s)"
-        if isinstance(fit, PolicyTree):
-            facts["The tree is"] = fit.guarantee()
+        facts |= adapted(self.classifier_).fit_facts()
         facts["Weights"] = type(self.weighting_).__name__
         if not isinstance(self.weighting_, BaseWeighting):
             return facts, {}

@@ -38,14 +38,19 @@ def peers(seed: int) -> Rows:
 
 
 def regret(seed: int) -> Rows:
-    """Measure that of the rule that `recommend` gives, on the same trials."""
+    """Measure that of the rule that `recommend` gives on the same trials, and test its claims."""
     rows = []
     for name, trial in _trials(seed):
         found = itr.recommend(trial.study, learner=LEARNERS["adaptive"], n_resamples=0)
-        used = set(found.rule.used)
+        used, arms = set(found.rule.used), found.rule.predict(trial.population)
+        assert found.value is not None
+        value, (low, high) = trial.value(arms), found.value.ci
+        gains = value > trial.truth.mean(axis=0).max() + 1e-9
         row = {
             "case": name,
-            "recommend": trial.regret(found.rule.predict(trial.population)),
+            "recommend": trial.regret(arms),
+            "value covered": low <= value <= high,
+            "personalize, with no true gain": found.verdict.kind == "personalize" and not gains,
             "one arm for all": not used,
             "idle covariates": len(used - MODIFIERS[name]) if name in MODIFIERS else np.nan,
             "steps": len(found.rule.encoding.steps),
@@ -55,17 +60,14 @@ def regret(seed: int) -> Rows:
 
 
 def seeds(seed: int) -> Rows:
-    """Count the verdicts that differ from the commonest, over five seeds and orders of the rows."""
-    rows, rng = [], np.random.default_rng(seed)
+    """Count the verdicts that differ from the commonest, over five seeds."""
+    rows = []
     for name, kind in KINDS.items():
         study, found = Trial.draw(kind, seed).study, []
         for state in range(5):
-            order = rng.permutation(len(study))
-            X = pd.DataFrame(study.X).iloc[order]
-            mixed = itr.Study(X, study.treatment[order], study.outcome[order], study.X_target)
             learner = itr.AdaptiveLearner(**QUICK, random_state=state)
             found.append(
-                itr.recommend(mixed, learner=learner, n_resamples=0, random_state=state).verdict
+                itr.recommend(study, learner=learner, n_resamples=0, random_state=state).verdict
             )
         commonest = Counter(verdict.kind for verdict in found).most_common(1)[0][0]
         odd = np.array([verdict.kind != commonest for verdict in found])

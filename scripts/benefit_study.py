@@ -11,6 +11,7 @@ from replicates import Part, Rows, run
 from trials import FURTHER, KINDS, Trial
 
 import transfer_itr as itr
+from itr_core.data.covariates import read_covariates
 from learners.rules.fingerprint import Fingerprint
 
 # The calibration study's designs, without what concerns the rule alone.
@@ -118,8 +119,7 @@ def overlap(seed: int) -> Rows:
     for size in 200, 1000, 10_000:
         rng = np.random.default_rng([seed, size])
         X, y = pd.DataFrame({"x": rng.normal(size=2 * size)}), rng.normal(size=2 * size)
-        study = itr.Study(X, np.arange(2 * size) % 2, y)
-        hashes = Fingerprint.of(study.trial, y).rows
+        hashes = Fingerprint.of(read_covariates(X), y).rows
         assert hashes is not None
         saved = Fingerprint.from_text(Fingerprint(1, hashes[:size]).to_text())
         row: dict[str, Any] = {"case": str(size)}

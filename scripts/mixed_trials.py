@@ -76,7 +76,7 @@ class Mix(NamedTuple):
         return np.array(COSTS[: self.arms]) * UNITS[self.outcome] * charged
 
     @property
-    def prices(self) -> Array:
+    def budget_costs(self) -> Array:
         """What each arm takes out of a budget."""
         if self.cost and self.arms > 2:
             return np.array(COSTS[: self.arms]) * UNITS[self.outcome]
@@ -85,7 +85,7 @@ class Mix(NamedTuple):
     @property
     def limit(self) -> float | None:
         """The budget."""
-        return 0.45 * self.prices.max() if self.budget else None
+        return 0.45 * self.budget_costs.max() if self.budget else None
 
 
 LEVELS_OF: dict[str, list[Any]] = {name: [False, True] for name in Mix._fields} | {

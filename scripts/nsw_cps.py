@@ -162,7 +162,7 @@ def main() -> None:
         log.say("\nImai is left out: it needs stochtree (the 'bart' extra).")
     matched(log, data, rules | learners, args.replicates, args.jobs)
     covered(log, data)
-    print(f"\nSaved in {args.out}; docs/replication.md explains the differences from the paper.")
+    print(f"\nSaved in {args.out}; docs/evidence/replication.md explains the differences.")
 
 
 if __name__ == "__main__":

@@ -13,9 +13,9 @@ import mixed_trials as mixed
 import numpy as np
 import pandas as pd
 import pytest
-from by_hand import follow
+from by_hand import assert_same_results, follow
 from calibration_study import DESIGNS
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 from mixed_trials import ARMS, FURTHER_LEVELS, LEVELS_OF, Mix
 
@@ -78,7 +78,7 @@ def test_the_advice_is_allowed_and_agrees_with_itself(tmp_path_factory, seed):
         anyone = mixed.population(mix.missing)
         assert not np.any(arms_of(rule, anyone[anyone["frail"] == 1]) == ARMS[mix.arms - 1])
     if mix.budget:
-        spent = shares[ARMS[: mix.arms]] @ mix.prices
+        spent = shares[ARMS[: mix.arms]] @ mix.budget_costs
         assert spent <= mix.limit + 1e-9
         assert found.spending.spent == pytest.approx(spent)
         assert ("unspent" in verdict.text) == (spent < 0.97 * mix.limit)
@@ -96,7 +96,7 @@ def test_the_advice_is_allowed_and_agrees_with_itself(tmp_path_factory, seed):
         rule.save(path := tmp_path_factory.mktemp("rule") / "rule.json")
         loaded = itr.load_rule(path)
         np.testing.assert_array_equal(arms_of(loaded, X), decisions)
-        judged = f"; judged by {found.study.measured.words}" * (mix.outcome == "net")
+        judged = f"; judged by {found.study_data.measured.words}" * (mix.outcome == "net")
         assert loaded.verdict == verdict.headline + judged
 
     check_value(found, shares)
@@ -109,7 +109,10 @@ def check_headline(verdict, decisions, X, shares, mix):
     elif allowed := re.match(r"Give (\w+) to everyone who may have it", verdict.headline):
         np.testing.assert_array_equal(decisions == allowed[1], X["frail"] == 0)
     elif rationed := re.match(r"Give (\w+) to as many", verdict.headline):
-        assert shares[rationed[1]] > 0 and shares[ARMS[: mix.arms]] @ mix.prices > 0.96 * mix.limit
+        assert (
+            shares[rationed[1]] > 0
+            and shares[ARMS[: mix.arms]] @ mix.budget_costs > 0.96 * mix.limit
+        )
     if verdict.kind in ("personalize", "promising"):
         assert len(set(decisions)) > 1
     for arm, percent in re.findall(r"(\w+) to ([\d.]+)%", verdict.text):
@@ -141,7 +144,7 @@ def check_value(found, shares):
     if shares.max() > 1 - 1e-9 and not found.rule.used:
         assert found.value.value == pytest.approx(found.arms.loc[shares.idxmax(), "value"])
     # Scored as a fixed rule, on the rows that it was learned from, it is worth a little more.
-    form = "paper" if found.study.summary else "augmented"
+    form = "paper" if found.study_data.summary else "augmented"
     fixed = itr.estimate_value(found.rule, found.study, form=form, outcome_model="ridge")
     assert abs(fixed.value - found.value.value) < 3 * found.value.std_error
 
@@ -192,6 +195,47 @@ def test_names_orders_units_and_the_outcomes_sign_change_no_decision(seed):
     # What is round depends on the units: in each, a step may pass 1% of the target.
     steps = 0 if mix.finder == "tree" else len(first.rule.encoding.steps)
     assert weight @ same >= 0.995 - 0.02 * steps
+
+
+def shuffled(data, rng):
+    """Return the same arguments with every table's rows in another order, and the trial's order."""
+
+    def rows(value, order):
+        if isinstance(value, itr.Outcome):
+            return value.rows(order)
+        return value.iloc[order] if isinstance(value, pd.DataFrame | pd.Series) else value[order]
+
+    order, other = rng.permutation(len(data["X"])), dict(data)
+    for name in {*data} & {"X", "treatment", "outcome", "strata", "cluster", "trial_weight"}:
+        other[name] = rows(data[name], order)
+    if "adjust_for" in data:
+        other["adjust_for"] = rows(data["adjust_for"], order)
+    if isinstance(data.get("X_target"), pd.DataFrame):
+        theirs = rng.permutation(len(data["X_target"]))
+        other |= {
+            name: rows(data[name], theirs) for name in {*data} & {"X_target", "target_weight"}
+        }
+    if registry := data.get("external"):
+        theirs, parts = rng.permutation(len(registry.X)), (registry.X, registry.outcome)
+        other["external"] = itr.ExternalData(
+            *(rows(p, theirs) for p in (*parts, registry.treatment))
+        )
+    return other, order
+
+
+@at_length
+@given(seeds)
+def test_the_order_of_the_rows_changes_nothing(seed):
+    mix, data = draw(seed)
+    assume("MIXES" in os.environ or not (mix.budget and mix.arms > 2))  # Each takes up to a minute.
+    for name in ("X", "X_target") if seed % 2 else ():
+        if isinstance(data.get(name), pd.DataFrame):  # Most rows now have equal covariates.
+            data[name] = data[name].round({"age": -1, "bmi": -1})
+    other, order = shuffled(data, np.random.default_rng(seed))
+    first, second = (advise(mix, d, n_resamples=2, curve=seed % 8 == 0) for d in (data, other))
+    assert (first.verdict.text, str(first.rule)) == (second.verdict.text, str(second.rule))
+    assert_same_results(*(json.loads(results_bytes(each)) for each in (first, second)))
+    np.testing.assert_allclose(first.learner.weights_[order], second.learner.weights_, atol=1e-5)
 
 
 @at_length

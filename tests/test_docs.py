@@ -1,53 +1,48 @@
 import re
-import runpy
-import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
+from outputs import EXAMPLE, PAGES, ROOT, agree, stale, with_outputs
 
-from transfer_itr.cli import app
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+import transfer_itr as itr
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
-def sessions(page):
-    """Return each command that a page shows, with what it prints."""
-    text = page.read_text(encoding="utf-8").replace("\\\n", "")
-    return re.findall(r"^```console\n\$ (.*?)\n(.*?)^```", text, re.M | re.S)
+def has_examples(page):
+    return EXAMPLE.search(page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "example.py").write_text("\n".join(examples(page)), encoding="utf-8")
-    runpy.run_path(str(tmp_path / "example.py"), run_name="__main__")
-    assert capsys.readouterr().out
-    for command, shown in sessions(page):
-        result = CliRunner().invoke(app, shlex.split(command)[1:], catch_exceptions=False)
-        assert result.exit_code == 0, result.output
-        for passage in shown.split("..."):
-            assert " ".join(passage.split()) in " ".join(result.output.split())
+@pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=name)
+def test_a_page_shows_what_its_examples_print(page):
+    difference = stale(page)
+    assert not difference, f"Run: python docs/outputs.py {name(page)}\n{difference}"
 
 
-def test_the_readme_shows_what_its_example_prints(capsys):
-    exec(examples(PAGES[0])[0])
-    shown = re.search(r"^```text\n(.*?)^```", PAGES[0].read_text(encoding="utf-8"), re.M | re.S)[1]
-    assert shown.split() == capsys.readouterr().out.split()
+def test_a_wrong_or_missing_output_is_noticed(tmp_path):
+    page, example = tmp_path / "page.md", "```python\nprint('gain', 1 / 8)\n```\n"
+    for shown in "", "\n```text\ngain 0.135\n```\n", "\n```text\nloss 0.125\n```\n":
+        page.write_text(example + shown)
+        assert "+gain 0.125" in stale(page)
+    page.write_text(with_outputs(page))
+    assert not stale(page)
+    assert agree("1,339 and 0.00", "1,340 and -0.00") and not agree("arm 1", "arm 2")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    text = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
+    links = re.findall(r"\]\(([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_lists_every_public_name():
+    listed = (ROOT / "docs/reference/python.rst").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^   (\w+)$", listed, re.M)) == itr.__all__
 
 
 def script(name, *arguments):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 
 import transfer_itr as itr
@@ -149,3 +150,54 @@ def test_a_threshold_is_short_but_keeps_round_values_on_their_side(cut, shown):
 
 def test_a_rule_without_ranges_prints_a_date_whole():
     assert "above 20,200,115.5," in itr.LinearRule(-20_200_115.5, {"day": 1}).steps("ab")[0]
+
+
+def small_study(outcome=lambda values: values, **options):
+    rng = np.random.default_rng(0)
+    X, target = (pd.DataFrame({"age": rng.normal(mean, 10, 200)}) for mean in (55, 60))
+    arm = np.arange(200) % 2
+    return itr.Study(X, arm, outcome(rng.normal(2 * arm)), target, **options)
+
+
+def test_rows_that_were_left_out_never_come_back():
+    study = small_study()
+    assert len(study.rows(np.arange(100)).covered().covered(0.1)) == 100
+    with pytest.raises(itr.OptionError, match=r"covered\(\) and then rows\(\)"):
+        study.covered().rows(np.arange(100)).covered(0.1)
+
+
+def test_a_mask_in_another_order_or_of_no_one_is_refused():
+    study = small_study()
+    old = study.X["age"] > 55
+    assert study.rows(old).X["age"].min() > 55
+    with pytest.raises(ValueError, match="labels in another order"):
+        study.rows(old.sort_values())
+    for no_one in [], old & ~old:
+        with pytest.raises(ValueError, match="keeps no row"):
+            study.rows(no_one)
+
+
+def test_an_outcome_cannot_set_its_own_direction_in_silence():
+    class Pain(itr.Outcome):
+        sign = -1
+
+    with pytest.raises(itr.OptionError, match="lower_is_better=True"):
+        small_study(lambda values: Pain(values, "pain"))
+    study = small_study(lambda values: Pain(values, "pain"), lower_is_better=True)
+    assert not itr.AdaptiveLearner().fit(study).predict(study.X).any()
+    assert repr(Pain([1, 2], "pain")) == "Pain(2 rows; the mean pain)"
+
+
+def test_a_finder_that_fits_in_its_own_way_has_no_program():
+    class Reversed(itr.RampClassifier):
+        def fit_rewards(self, X, rewards):
+            return super().fit_rewards(X, -rewards)
+
+    with pytest.raises(itr.OptionError, match="its own way to fit"):
+        itr.TransferLearner(classifier=Reversed()).problem(small_study())
+
+
+def test_a_program_for_the_last_release_can_still_read_a_studys_weights():
+    study = small_study(trial_weight=np.arange(1, 201))
+    assert study.trial_weight[9] == 10 * study.trial_weight[0] and study.n_target == 200
+    assert not hasattr(study, "design")

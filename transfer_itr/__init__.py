@@ -19,13 +19,14 @@ if TYPE_CHECKING:
     from learners import *  # noqa: F403
     from transfer_itr.analysis import analyze as analyze
     from transfer_itr.analysis import recommend as recommend
+    from transfer_itr.report import plot_result as plot_result
     from transfer_itr.report import write_report as write_report
     from transfer_itr.result import Analysis as Analysis
     from transfer_itr.tables.read import read_table as read_table
     from transfer_itr.validation import Validation as Validation
     from transfer_itr.validation import validate as validate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _EXPORTS = {
     "balancing": """BartWeights ConstraintError ConvergenceWarning EffectiveSizeWarning
@@ -44,7 +45,7 @@ _EXPORTS = {
     "itr_core.data.outcome": "Outcome",
     "itr_core.data.study": "Study",
     "transfer_itr.analysis": "analyze recommend",
-    "transfer_itr.report": "write_report",
+    "transfer_itr.report": "plot_result write_report",
     "transfer_itr.result": "Analysis",
     "transfer_itr.tables.read": "read_table",
     "transfer_itr.validation": "Validation validate",

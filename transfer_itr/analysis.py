@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +23,10 @@ from itr_core.checks import check_count
 from itr_core.data.covariates import Table
 from itr_core.data.outcome import Outcome
 from itr_core.data.people import People
-from itr_core.data.samples import Target
-from itr_core.data.study import Study
+from itr_core.data.study import Study, data_of, read_study
+from itr_core.data.study_data import StudyData
 from itr_core.data.terms import first_moments
+from itr_core.data.trial_and_target import Target
 from itr_core.errors import (
     OptionError,
     ResamplingWarning,
@@ -35,11 +37,11 @@ from itr_core.errors import (
 )
 from learners.adaptive import AdaptiveLearner
 from learners.base import fit_learner
-from learners.finding import is_constrained, read_finder, takes_steps
+from learners.finding import is_constrained, is_native_linear, read_finder
 from learners.rules.base import BaseRule
 from learners.weighted import WeightedRuleLearner
-from transfer_itr.assessment import Finding, assess
-from transfer_itr.evidence import Request, optional
+from transfer_itr.assessment import Assessment, assess
+from transfer_itr.evidence import AssessmentOptions, optional
 from transfer_itr.flow import stages_of
 from transfer_itr.result import Analysis
 
@@ -107,22 +109,23 @@ def recommend(
             raise OptionError("weighting= is given to both recommend and its learner. Remove one.")
         learner = clone(learner).set_params(weighting=weighting)
         named = dict.fromkeys(named, learner)
-    study = Study.of(study, None, None, None, None, common_goal(study, learners=[learner]))
-    protocol = read_protocol(subgroups, study)
+    data = data_of(study).pursuing(common_goal(study, learners=[learner]))
+    protocol = read_protocol(subgroups, data)
     own = isinstance(learner, AdaptiveLearner)  # Its weights have not seen the rule.
     with recording() as heard:
-        learner = clone(learner)
-        if own and learner.weighting is None and not study.own_target:
-            learner.set_params(weighting=relaxed_if_cheap(EntropyBalancing(), study))
+        learner, given, data = clone(learner), data, data.ranked()
+        if own and learner.weighting is None and not data.own_target:
+            learner.set_params(weighting=relaxed_if_cheap(EntropyBalancing(), data))
         if own and learner.steps is None:
             finder = read_finder(learner.classifier, budgeted=False)
-            learner.set_params(steps=takes_steps(finder) and not is_constrained(finder))
-        fitted = fit_learner(learner, study)
-        weights = Weights.of(fitted.weighting_, study) if own else None
-        request = Request(weights, random_state, n_jobs, curve=curve, protocol=protocol)
-        finding = assess(fitted, study, request)
-        resampling = _Resampling(Study.resample_trial, n_resamples, random_state, n_jobs)
-        return _analysis(named, fitted, None, finding, study, resampling, heard)
+            learner.set_params(steps=is_native_linear(finder) and not is_constrained(finder))
+        fitted = fit_learner(learner, data if own else given)  # A named method keeps its numbers.
+        weights = Weights.of(fitted.weighting_, data) if own else None
+        request = AssessmentOptions(weights, random_state, n_jobs, curve=curve, protocol=protocol)
+        assessment = assess(fitted, data, request)
+        resampling = _Resampling(StudyData.resample_trial, n_resamples, random_state, n_jobs)
+        found = _analysis(named, fitted, None, assessment, data, resampling, heard)
+    return replace(found, study_data=given)
 
 
 def analyze(
@@ -170,7 +173,7 @@ def analyze(
     """
     named = _checked(learners, n_resamples)
     goal = common_goal(X, learners=named.values())
-    study = Study.of(X, treatment, outcome, X_target, target_weight, goal)
+    study = read_study(X, treatment, outcome, X_target, target_weight, goal)
     if not named or not study.has_target:
         raise OptionError("An analysis needs at least one learner, and X_target.")
     protocol = read_protocol(subgroups, study)
@@ -187,10 +190,12 @@ def analyze(
         if len(named) > 1:
             selection = fitted.selection_
             method, learner = selection.best, selection.learner
-        request = Request(weighting, random_state, n_jobs, repr(method), protocol=protocol)
-        finding = assess(fitted, study, request)
-        resampling = _Resampling(Study.resample, n_resamples, random_state, n_jobs)
-        return _analysis(named, learner, selection, finding, study, resampling, heard)
+        request = AssessmentOptions(
+            weighting, random_state, n_jobs, repr(method), protocol=protocol
+        )
+        assessment = assess(fitted, study, request)
+        resampling = _Resampling(StudyData.resample, n_resamples, random_state, n_jobs)
+        return _analysis(named, learner, selection, assessment, study, resampling, heard)
 
 
 class _Resampling(NamedTuple):
@@ -217,15 +222,15 @@ def _analysis(
     named: Mapping[str, WeightedRuleLearner],
     learner: WeightedRuleLearner,
     selection: Selection | None,
-    finding: Finding,
-    study: Study,
+    assessment: Assessment,
+    study: StudyData,
     resampling: _Resampling,
     heard: list[TransferWarning],
 ) -> Analysis:
-    """Add what describes a finding: whom the rule treats, its stability, and the weights' path."""
-    rule, stability = finding.rule, None
+    """Add to an assessment whom the rule treats, its stability, and the weights' path."""
+    rule, stability = assessment.rule, None
     # Where the target has no rows, the weights behind the values say who it is.
-    people = study.people((finding.scoring or learner).weights_)
+    people = study.people((assessment.scoring or learner).weights_)
     if resampling.n_resamples:
         options = learner, rule, study, people, *resampling
         stability = optional("stability", lambda: stability_of(*options))
@@ -235,7 +240,9 @@ def _analysis(
             f"only {agreement:.0%} of the time. Another trial could give a different rule.",
             ResamplingWarning,
         )
-    path = optional("tolerance path", lambda: _path([learner.weighting_, finding.scoring], study))
+    path = optional(
+        "tolerance path", lambda: _path([learner.weighting_, assessment.scoring], study)
+    )
     settings = {f"Learner '{name}'": " ".join(repr(each).split()) for name, each in named.items()}
     splits = f"{len(selection.values)} splits, " if selection else ""
     settings["Resampling"] = (
@@ -243,7 +250,7 @@ def _analysis(
     )
     shares, profile = _groups(rule, people, study)
     return Analysis(
-        **finding._asdict(),
+        **assessment._asdict(),
         shares=shares,
         profile=profile,
         method=selection.best if selection else next(iter(named)),
@@ -252,13 +259,13 @@ def _analysis(
         stability=stability,
         path=path,
         warnings=messages([*study.heard, *heard]),
-        study=study,
+        study_data=study,
         settings=settings,
         stages=stages_of(study),
     )
 
 
-def _path(weightings: Sequence[Weighting | None], study: Study) -> pd.DataFrame | None:
+def _path(weightings: Sequence[Weighting | None], study: StudyData) -> pd.DataFrame | None:
     entropy = next((w for w in weightings if isinstance(w, EntropyBalancing)), EntropyBalancing())
     if study.own_target:
         return None
@@ -267,7 +274,7 @@ def _path(weightings: Sequence[Weighting | None], study: Study) -> pd.DataFrame 
     return entropy.tolerance_path(study)
 
 
-def _groups(rule: BaseRule, people: People, study: Study) -> tuple[pd.Series, pd.DataFrame]:
+def _groups(rule: BaseRule, people: People, study: StudyData) -> tuple[pd.Series, pd.DataFrame]:
     """Return the share that gets each arm, and each such group's means."""
     given, terms = rule.choose(people.covariates), list(first_moments(people.covariates))
     parts = [people.weight * (given == arm) for arm in range(len(study.arms))]
@@ -275,4 +282,5 @@ def _groups(rule: BaseRule, people: People, study: Study) -> tuple[pd.Series, pd
     profile = pd.DataFrame(means, [term.name for term in terms], pd.Index(study.arms))
     if len(parts) == 2:
         profile = profile.iloc[:, ::-1].set_axis(["treated", "not treated"], axis=1)
-    return pd.Series([part.sum() for part in parts], pd.Index(study.arms, name="arm")), profile
+    shares = pd.Series([part.sum() for part in parts], pd.Index(study.arms, name="arm"))
+    return shares / shares.sum(), profile  # Everyone is then exactly 1.

@@ -30,22 +30,22 @@ from evaluation.spending import Spending, spending_of
 from evaluation.transfer import TippingPoint, TransferCheck, check_with, tipping_point
 from evaluation.value import ValueEstimate, conclude
 from evaluation.verdict import Verdict, Wording, in_brief
-from itr_core.data.doubts import shifted_with_gaps
+from itr_core.data.assumptions import shifted_with_gaps
 from itr_core.data.recorded import unlogged
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.display import Scale
 from itr_core.errors import listing, recording
 from itr_core.message import either, option
 from learners.rules.base import JUDGED_BY, BaseRule
 from learners.scores.nuisance import Nuisance
-from transfer_itr.evidence import Request, form_for, gather, optional
+from transfer_itr.evidence import AssessmentOptions, form_for, gather, optional
 from transfer_itr.findings import Allocation, scale_of
 from transfer_itr.tradeoff import Tradeoff, row_of
 
 _FEW_ROWS_LEFT = 0.05  # Weights that keep less of the trial leave the outcome model to extrapolate.
 
 
-class Finding(NamedTuple):
+class Assessment(NamedTuple):
     """The fields of `Analysis` that hold the evidence."""
 
     verdict: Verdict
@@ -68,7 +68,7 @@ class Finding(NamedTuple):
     external: Contribution | None = None
 
 
-def assess(fitted: Any, study: Study, request: Request) -> Finding:
+def assess(fitted: Any, study: StudyData, request: AssessmentOptions) -> Assessment:
     """Value a learner's rule on held-out rows, decide, and describe the decision."""
     propensity = common_propensity([fitted], None)
     trial, observed, ratios = trial_result(study, propensity)
@@ -84,7 +84,7 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
             text = "No arm is shown to be better. Nothing could be estimated; see the warnings."
             blank = Verdict("no difference", text, text.split(".")[0], None)
             effects, ratios = pd.concat({"trial": observed}), pd.concat({"trial": ratios})
-            return Finding(blank, fitted.rule_, None, None, trial, effects, ratios, None)
+            return Assessment(blank, fitted.rule_, None, None, trial, effects, ratios, None)
         evidence, scorer, simple, method, curve, risk = gather(fitted, allowed, whole, request)
         decision, scale = decide(evidence), scale_of(study, observed)
         value = check = None
@@ -92,7 +92,7 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
             value = conclude(scorer, estimate, {}, LEVEL, method, heard, False, decision.contenders)
         tipping = _tipping(decision, scorer, scale)
         groups = by_covariate(study, scorer.averaged_over, request.protocol)
-        doubt = check_adjustment(scorer, groups, observed, scale)
+        adjustment_note = check_adjustment(scorer, groups, observed, scale)
         if study.target_outcome is not None:
             check = optional("check of the transfer", lambda: check_with(scorer))
         parts = components_of(scorer, decision.chosen.scored_as, estimate)
@@ -113,8 +113,8 @@ def assess(fitted: Any, study: Study, request: Request) -> Finding:
         rule.verdict += JUDGED_BY + study.measured.words
     unproven = [decision.chosen, *decision.ranked] if decision.kind == "promising" else []
     policies = [each.policy for each in unproven]
-    return Finding(
-        verdict.adding(*limits(study, value, check), doubt),
+    return Assessment(
+        verdict.adding(*limits(study, value, check), adjustment_note),
         rule,
         value,
         _comparisons(decision),
@@ -162,7 +162,9 @@ def _tipping(decision: Decision, scorer: Scorer, scale: Scale) -> TippingPoint |
     return tipping_point(scorer, decision.chosen, rival, decision.gains[rival], scale)
 
 
-def limits(study: Study, value: ValueEstimate | None, check: TransferCheck | None) -> Iterator[str]:
+def limits(
+    study: StudyData, value: ValueEstimate | None, check: TransferCheck | None
+) -> Iterator[str]:
     """Say for whom a verdict holds, and what casts doubt on it."""
     if study.seems_clustered:
         yield (

@@ -11,13 +11,13 @@ import pandas as pd
 from itr_core.checks import Array
 from itr_core.data.columns import MISSING_LEVEL
 from itr_core.data.recorded import as_recorded
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.data.target import TargetMoments
 
 _UNKNOWN = "–"
 
 
-def baseline_table(study: Study) -> pd.DataFrame:
+def baseline_table(study: StudyData) -> pd.DataFrame:
     """Return means with standard deviations, and counts with percentages, as a journal has them.
 
     The arms are as they were randomized, without weights. The target has its survey weights. Gaps

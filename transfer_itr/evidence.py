@@ -11,15 +11,15 @@ from typing import Any, NamedTuple, TypeVar
 from balancing.protocol import Weighting, Weights
 from evaluation.budgets import BudgetCurve, agreeing_at, curve_of, default_budgets
 from evaluation.crossfit import Folds, cross_fit
-from evaluation.decision import BORDER, Evidence, Lean, neighbour
+from evaluation.decision import BORDER, Evidence, Perturbation, neighbour
 from evaluation.expected import Expectation, RiskGradient, resolution
-from evaluation.grouping import Protocol
+from evaluation.grouping import SubgroupPlan
 from evaluation.policy import Policy
 from evaluation.repeats import repeated
 from evaluation.rivals import Option, Rival, simple_policies, within_budget
 from evaluation.scoring import Scorer
 from itr_core.checks import generator
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import ResamplingWarning, repeat, warn
 from itr_core.parallel import attempt
 from learners.allowed import Allowed
@@ -34,7 +34,7 @@ _RULE_NOISE, _ARMS_NOISE = 1.0, 0.2
 
 
 @dataclass(frozen=True)
-class Request:
+class AssessmentOptions:
     """How to assess a learner.
 
     A ``named`` method keeps its rule whatever the verdict, and the one split that its published
@@ -47,7 +47,7 @@ class Request:
     n_jobs: int | None
     named: str | None = None
     curve: bool = True
-    protocol: Protocol = field(default_factory=dict)
+    protocol: SubgroupPlan = field(default_factory=dict)
     most_splits: float = math.inf
 
 
@@ -71,12 +71,12 @@ def optional(name: str, work: Callable[[], T]) -> T | None:
     return result.value
 
 
-def form_for(study: Study) -> str:
+def form_for(study: StudyData) -> str:
     """Return the form of the value's estimator that a study allows."""
     return "augmented" if study.n_target else "paper"
 
 
-def gather(fitted: Any, allowed: Allowed, whole: Scorer, request: Request) -> Gathered:
+def gather(fitted: Any, allowed: Allowed, whole: Scorer, request: AssessmentOptions) -> Gathered:
     """Value the learner's rule and every rival, on the same out-of-fold residuals."""
     case = _Case(fitted, allowed, whole, request)
     found = optional("held-out value", case.held_out) or case.in_sample
@@ -96,7 +96,7 @@ def _terms(rule: BaseRule) -> int:
 class _Case:
     """A fitted learner's rule against the simple policies, under the ``whole`` trial's scorer."""
 
-    def __init__(self, fitted: Any, allowed: Allowed, whole: Scorer, request: Request):
+    def __init__(self, fitted: Any, allowed: Allowed, whole: Scorer, request: AssessmentOptions):
         self._fitted, self._allowed, self._whole, self._request = fitted, allowed, whole, request
         study, learner = whole.study, getattr(fitted, "learner_", fitted)
         form = self._form = form_for(study)
@@ -142,7 +142,7 @@ class _Case:
         for count, scorer, policy in rounds:
             found = self._weighed(scorer, policy if tested else None, method(count))
             root = math.sqrt(max(count - 1.5, 0.5))  # Two splits cannot outvote a stray fold.
-            noise = Lean(_RULE_NOISE / root, _ARMS_NOISE / root)
+            noise = Perturbation(_RULE_NOISE / root, _ARMS_NOISE / root)
             if count >= request.most_splits or neighbour(found.evidence, noise) is None:
                 break
         return found
@@ -153,7 +153,7 @@ class _Case:
             return self._twin is None
         evidence = self.in_sample.evidence
         stands_in = any(rival.is_lottery for rival in evidence.rivals)
-        return stands_in or not evidence.is_faint(BORDER.expected)
+        return stands_in or not evidence.is_within_noise(BORDER.expected)
 
     def _weighed(self, scorer: Scorer, scored_as: Policy | None, method: str) -> Gathered:
         named, given = self._request.named, self._given

@@ -17,7 +17,7 @@ from evaluation.coverage import plot_coverage
 from evaluation.plots import BLUE, GREY, arm_colour, panels, plain
 from itr_core.checks import Array
 from itr_core.data.people import People
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.quiet import ignoring
 from learners.rules.tree import Branch, Node, TreeRule
 from learners.scores.competing import incidence
@@ -38,7 +38,7 @@ Figures: TypeAlias = dict[str, Callable[[], "Figure"]]
 
 def shared_figures(found: Findings, words: SharedWords, weighting: BaseWeighting | None) -> Figures:
     """Return what draws each picture that both kinds of report have, where it applies."""
-    study, drawing = found.study, Figures()
+    study, drawing = found.study_data, Figures()
     if found.value is not None:
         drawing["values"] = partial(_values, found, words)
     if isinstance(study.measured, Survival) and (scoring := found.scoring or weighting):
@@ -56,7 +56,7 @@ def shared_figures(found: Findings, words: SharedWords, weighting: BaseWeighting
 
 def figures(analysis: Analysis, weighting: BaseWeighting) -> Figures:
     """Return what draws each picture of an analysis; ``weighting`` is the learner's."""
-    study, found = analysis.study, shared_figures(analysis, Words(analysis), weighting)
+    study, found = analysis.study_data, shared_figures(analysis, Words(analysis), weighting)
     if analysis.benefit is not None:
         for arm in range(1, len(study.arms)):
             name = "forest" if len(study.arms) == 2 else f"forest-{arm}"
@@ -71,7 +71,7 @@ def figures(analysis: Analysis, weighting: BaseWeighting) -> Figures:
     if analysis.curve is not None:
         found["budget"] = analysis.curve.plot
     if study.region is not None:
-        found["coverage"] = partial(plot_coverage, study)
+        found["coverage"] = partial(plot_coverage, analysis.study)
     if analysis.selection is not None:
         found["selection"] = partial(plots.plot_selection, analysis.selection)
     if analysis.stability is not None and analysis.rule.used:
@@ -87,7 +87,7 @@ def figures(analysis: Analysis, weighting: BaseWeighting) -> Figures:
 
 def _values(found: Findings, words: SharedWords) -> Figure:
     """Draw each arm for everyone beside the rule."""
-    value, study = found.value, found.study
+    value, study = found.value, found.study_data
     assert value is not None
     rivals = cast(pd.DataFrame, found.comparisons)
     rows: list[tuple[Any, ...]] = []
@@ -116,7 +116,7 @@ def _values(found: Findings, words: SharedWords) -> Figure:
     return figure
 
 
-def _curves(study: Study, outcome: Survival, weights: Array, of_cause: bool = False) -> Figure:
+def _curves(study: StudyData, outcome: Survival, weights: Array, of_cause: bool = False) -> Figure:
     """Draw each arm's weighted survival, or one cause's incidence, over its numbers at risk."""
     figure, (axes,) = panels(7, 3.7 + 0.2 * len(study.arms))
     horizon, ended = outcome.horizon, outcome.event | outcome.competing
@@ -154,7 +154,7 @@ def _tree(analysis: Analysis, people: People) -> Figure:
     """Draw a tree from left to right, with each leaf's share of the target."""
     from matplotlib.colors import to_rgb
 
-    rule, names = Words(analysis).rule(), analysis.study.arm_names
+    rule, names = Words(analysis).rule(), analysis.study_data.arm_names
     shares = [people.weight @ rows for _, rows in analysis.rule.leaves(people.covariates)]
     figure, (axes,) = panels(7.5, 0.5 + 0.6 * len(shares))
     places, tallest = iter(enumerate(shares)), [0]

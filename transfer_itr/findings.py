@@ -20,7 +20,8 @@ from evaluation.verdict import Verdict, cost_words
 from itr_core.checks import Array
 from itr_core.data.columns import Column
 from itr_core.data.recorded import unlogged
-from itr_core.data.study import Study
+from itr_core.data.study import Study, as_study
+from itr_core.data.study_data import StudyData
 from itr_core.display import Scale, Summarized, decimal, joined
 from learners.rules.file import SavableRule
 from learners.scores.propensity import Propensity, is_default, is_model
@@ -59,7 +60,7 @@ class Findings(Summarized):
     shares: pd.Series
     scoring: BaseWeighting | None
     warnings: list[str]
-    study: Study
+    study_data: StudyData
     settings: dict[str, str]
     stages: Stages
     allocation: Allocation | None = None
@@ -67,6 +68,11 @@ class Findings(Summarized):
     parts: Components | None = None
     dropout: Dropout | None = None
     external: Contribution | None = None
+
+    @property
+    def study(self) -> Study:
+        """The data that were analysed."""
+        return as_study(self.study_data)
 
     @property
     def components(self) -> pd.DataFrame | None:
@@ -86,15 +92,15 @@ class Findings(Summarized):
     @property
     def flow(self) -> pd.DataFrame:
         """The rows that were read, left out and analysed."""
-        return flow_table(self.study, self.stages)
+        return flow_table(self.study_data, self.stages)
 
     @property
     def baseline(self) -> pd.DataFrame:
         """The covariates by arm, beside the target."""
-        return baseline_table(self.study)
+        return baseline_table(self.study_data)
 
 
-def scale_of(study: Study, effects: pd.DataFrame) -> Scale:
+def scale_of(study: StudyData, effects: pd.DataFrame) -> Scale:
     """Return how to write a study's outcome, given its average effects in the trial."""
     return Scale(study.measured.is_share, float(effects["std_error"].min()))
 
@@ -105,7 +111,7 @@ class SharedWords:
     value_name = "Held-out value"
 
     def __init__(self, found: Findings):
-        self._found, study = found, found.study
+        self._found, study = found, found.study_data
         self.lead = found.verdict.text.removeprefix(f"{found.verdict.headline}.").strip()
         self.scale = scale_of(study, found.effects.loc["trial"])
         self.measure = study.measured.words[0].upper() + study.measured.words[1:]
@@ -134,7 +140,7 @@ class SharedWords:
 
     def arms(self) -> pd.DataFrame:
         """Return each arm's size and result."""
-        found, study = self._found, self._found.study
+        found, study = self._found, self._found.study_data
         counts = found.trial[["people", *study.measured.counts]].map("{:,}".format)
         table = counts.assign(**{"in the trial": self._column(found.trial, "mean")})
         if found.arms is not None:
@@ -147,11 +153,11 @@ class SharedWords:
         names = {"trial": "in the trial", "target": self._target}
         parts = self._found.effects.groupby(level=0, sort=False)
         columns = {names[where]: self._column(part, "effect") for where, part in parts}
-        return pd.DataFrame(columns, self._found.study.arm_names[1:])
+        return pd.DataFrame(columns, self._found.study_data.arm_names[1:])
 
     def ratios(self) -> pd.DataFrame:
         """Return each arm against the control, on the other scales that the outcome has."""
-        study, ratios = self._found.study, self._found.ratios
+        study, ratios = self._found.study_data, self._found.ratios
         names, columns = {"trial": "in the trial", "target": self._target}, dict[str, Any]()
         # Enough to tell each ratio from the ends of its interval.
         widths = (ratios["high"] - ratios["low"])[ratios.index.get_level_values(-1) != NEEDED]
@@ -165,13 +171,13 @@ class SharedWords:
     @property
     def ratios_title(self) -> str:
         """What those ratios are of."""
-        study = self._found.study
+        study = self._found.study_data
         event = study.measured.is_event_free and study.measured.is_share
         return f"Against {study.arm_names[0]}, on other scales" + ", for the event" * event
 
     def components(self) -> dict[str, pd.DataFrame]:
         """Return a titled table for each part of the outcome."""
-        found, names, tables = self._found.parts, self._found.study.arm_names, {}
+        found, names, tables = self._found.parts, self._found.study_data.arm_names, {}
         for name, part in found.parts.items() if found else ():
             assert found is not None
             scale, rows = found.scales[name], found.table.set_axis([*names, "the rule"]).dropna()
@@ -189,7 +195,7 @@ class SharedWords:
 
     def assumptions(self) -> dict[str, str]:
         """Return the events as they were read, and what rests on missing or external outcomes."""
-        study = self._found.study
+        study = self._found.study_data
         tally = "\n".join(study.measured.tally(study.arm, study.arm_names))
         parts = {"Missing outcomes": self._found.dropout, "External data": self._found.external}
         return ({"Events": tally} if tally else {}) | {
@@ -208,7 +214,7 @@ class SharedWords:
 
     def rule(self) -> Any:
         """Return the rule as a reader wants it: 0 and 1 as no and yes, and cuts in raw units."""
-        rule, study = self._found.rule, self._found.study
+        rule, study = self._found.rule, self._found.study_data
         samples = [sample for sample in (study.trial, study.target) if sample is not None]
 
         def worded(column: Column) -> Column:
@@ -228,11 +234,11 @@ class SharedWords:
 
     def steps(self) -> list[str]:
         """Return the steps that apply the rule."""
-        return self.rule().steps(self._found.study.arm_names)
+        return self.rule().steps(self._found.study_data.arm_names)
 
     def shares(self) -> str:
         """Say how many get each arm."""
-        shares, names = self._found.shares, self._found.study.arm_names
+        shares, names = self._found.shares, self._found.study_data.arm_names
         if len(names) == 2:
             return f"{shares.iloc[1]:.1%} of the {self.people} with {names[1]}"
         given = [
@@ -246,7 +252,7 @@ class SharedWords:
 
     def goal(self) -> str:
         """Say what is being raised or lowered."""
-        study = self._found.study
+        study = self._found.study_data
         text = f"to {'lower' if study.goal.lower_is_better else 'raise'} {study.measured.words}"
         if study.costs.any():
             costs = cost_words(study, study.costs, percent=study.measured.is_share)
@@ -256,7 +262,7 @@ class SharedWords:
 
     def design(self) -> str:
         """Say what the analysis takes the trial's design to be."""
-        study = self._found.study
+        study = self._found.study_data
         design, parts = study.design, []
         if design.estimated and design.strata is not None:
             parts.append(f"randomized within {len(np.unique(design.strata)):,} strata")
@@ -283,7 +289,7 @@ class SharedWords:
         value, gains = self._found.value, self._found.comparisons
         if value is None or gains is None:
             return {self.value_name: "not available; see the warnings"}
-        note = ", net of cost" * bool(self._found.study.costs.any())
+        note = ", net of cost" * bool(self._found.study_data.costs.any())
         note += "; rests on extrapolation" * value.extrapolates
         lines = [
             f"{self.scale.sentence(row.gain, row.low, row.high, gain=True)} over {row.Index}"
@@ -291,7 +297,7 @@ class SharedWords:
             if row.gain or row.std_error
         ]
         facts = {self.value_name: self.scale.sentence(value.value, *value.ci) + note}
-        gain = "Gain, net of cost" if self._found.study.costs.any() else "Gain"
+        gain = "Gain, net of cost" if self._found.study_data.costs.any() else "Gain"
         return facts | ({gain: "\n".join(lines)} if lines else {})
 
 

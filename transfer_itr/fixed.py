@@ -19,7 +19,7 @@ from itr_core.data.covariates import Sample, Table
 from itr_core.data.goal import Cost, Goal
 from itr_core.data.people import People
 from itr_core.data.recorded import as_recorded, with_gaps
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import InputWarning, OptionError, listing, warn
 from itr_core.message import either, option
 from itr_core.parallel import attempt
@@ -80,7 +80,7 @@ def is_condition(text: str) -> bool:
     return bool(re.search(r"[<>=]|\s(in|is)[\s(]", text, re.IGNORECASE))
 
 
-def read_fixed(rule: Any, study: Study, then: object, otherwise: object) -> FixedRule:
+def read_fixed(rule: Any, study: StudyData, then: object, otherwise: object) -> FixedRule:
     """Tell what kind of rule this is, and check that it speaks of the study's arms."""
     if isinstance(rule, str) and is_condition(rule) and rule not in study.arms:
         return _typed(rule, study, then, otherwise)
@@ -94,7 +94,7 @@ def read_fixed(rule: Any, study: Study, then: object, otherwise: object) -> Fixe
     return OtherRule(rule, int(decide_in(rule, study)[0]) if is_arm else None)
 
 
-def _printable(rule: BaseRule, study: Study) -> BaseRule:
+def _printable(rule: BaseRule, study: StudyData) -> BaseRule:
     """Return a copy whose printed steps have enough digits to give these people their arms."""
     arms_in(rule, study)
     samples = [
@@ -106,7 +106,7 @@ def _printable(rule: BaseRule, study: Study) -> BaseRule:
     return copy(rule).checked_on(samples)
 
 
-def _typed(text: str, study: Study, then: object, otherwise: object) -> TypedRule:
+def _typed(text: str, study: StudyData, then: object, otherwise: object) -> TypedRule:
     condition = parse_condition(text, "The rule")
     assert condition is not None
     if then is None and len(study.arms) > 2:
@@ -131,7 +131,7 @@ def _typed(text: str, study: Study, then: object, otherwise: object) -> TypedRul
     return TypedRule(condition, first, second)
 
 
-def positions(rule: FixedRule, study: Study, *, target: bool = False) -> Array:
+def positions(rule: FixedRule, study: StudyData, *, target: bool = False) -> Array:
     """Return the position among the study's arms of what a rule gives each row of one sample."""
     sample = study.target_rows().covariates if target else study.trial
     if isinstance(rule, TypedRule):
@@ -141,7 +141,7 @@ def positions(rule: FixedRule, study: Study, *, target: bool = False) -> Array:
     return arms_in(rule, study)[rule.choose(table_for(sample))]
 
 
-def arms_in(rule: BaseRule, study: Study) -> Array:
+def arms_in(rule: BaseRule, study: StudyData) -> Array:
     """Return where each of a rule's arms stands among the study's."""
     if len(study.arms) == 2 and list(rule.arms) in ([], [0, 1]):  # Just control and treatment.
         if same_label(study.arms[0], 1) and same_label(study.arms[1], 0):
@@ -171,7 +171,7 @@ def arms_in(rule: BaseRule, study: Study) -> Array:
     return np.array(found)
 
 
-def matched_arms(rule: FixedRule, study: Study) -> str:
+def matched_arms(rule: FixedRule, study: StudyData) -> str:
     """Say which arms a rule's 0 and 1 are taken for, if the trial has other labels."""
     if not isinstance(rule, BaseRule) or list(rule.arms) not in ([], [0, 1]):
         return ""
@@ -181,7 +181,7 @@ def matched_arms(rule: FixedRule, study: Study) -> str:
 
 
 def goal_for(
-    rule: object, study: Study, lower_is_better: bool | None, cost: Cost | None
+    rule: object, study: StudyData, lower_is_better: bool | None, cost: Cost | None
 ) -> tuple[Goal, str]:
     """Return what to judge a rule by and, if it was learned, a sentence on the direction.
 
@@ -210,7 +210,7 @@ def goal_for(
     return replace(goal, lower_is_better=lower), words if own and own.goal else ""
 
 
-def check_allocation(rule: FixedRule, study: Study) -> None:
+def check_allocation(rule: FixedRule, study: StudyData) -> None:
     """Refuse to assume an even allocation for a rule whose own trial had none."""
     known = isinstance(rule, BaseRule) and rule.trained_on and rule.trained_on.own_propensities
     if known and study.design.probability is None:
@@ -229,7 +229,7 @@ def table_for(sample: Sample) -> Table:
     return pd.concat([frame, raw.drop(columns=list(frame), errors="ignore")], axis=1)
 
 
-def was_learned_here(rule: FixedRule, study: Study) -> bool:
+def was_learned_here(rule: FixedRule, study: StudyData) -> bool:
     """Tell, and warn, if the trial's rows look like those that the rule was learned from."""
     if not isinstance(rule, BaseRule) or rule.trained_on is None:
         return False
@@ -250,7 +250,7 @@ def was_learned_here(rule: FixedRule, study: Study) -> bool:
     return seen
 
 
-def covered_by(rule: FixedRule, study: Study) -> tuple[Study, str]:
+def covered_by(rule: FixedRule, study: StudyData) -> tuple[StudyData, str]:
     """Keep the people for whom a rule was learned, and say so, if they were not everyone."""
     if not isinstance(rule, BaseRule) or rule.region is None:
         return study, ""

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 
 
 class Stage(NamedTuple):
@@ -26,7 +26,7 @@ class Stage(NamedTuple):
 Stages: TypeAlias = Mapping[str, Sequence[Stage]]
 
 
-def stages_of(study: Study) -> Stages:
+def stages_of(study: StudyData) -> Stages:
     """Return the steps by which a study left out rows that it was given."""
     why = "in another arm" if study.origin is None else "not among the rows that were chosen"
     stages = {"trial": [Stage(study.n_given, ""), Stage(len(study), "", why)]}
@@ -46,7 +46,7 @@ def followed_by(first: Stages, later: Stages) -> Stages:
     return {sample: [*first.get(sample, ()), *own] for sample, own in later.items()}
 
 
-def flow_table(study: Study, stages: Stages) -> pd.DataFrame:
+def flow_table(study: StudyData, stages: Stages) -> pd.DataFrame:
     """Return a row per sample and step, with the number of rows that the step concerns."""
     rows = []
     for sample, own in stages.items():

@@ -24,7 +24,7 @@ _LINE, _WIDTH = 0.19, 8.6  # Inches.
 _COUNTS, _LEFT, _RIGHT, _ESTIMATE, _TESTS = (0.31, 0.425), 0.445, 0.665, 0.845, (0.905, 0.995)
 
 
-class _Line(NamedTuple):
+class _ForestLine(NamedTuple):
     """A line of the forest plot: a heading with its tests, or a group with its figures."""
 
     label: str
@@ -46,28 +46,28 @@ def drawn_covariates(table: pd.DataFrame) -> list[str]:
 
 
 def _has_events(analysis: Analysis) -> bool:
-    return analysis.study.measured.events is not None
+    return analysis.study_data.measured.events is not None
 
 
-def _lines(analysis: Analysis, arm: int) -> Iterator[_Line]:
-    table, label = analysis.subgroups, analysis.study.arms[arm]
+def _lines(analysis: Analysis, arm: int) -> Iterator[_ForestLine]:
+    table, label = analysis.subgroups, analysis.study_data.arms[arm]
     overall = analysis.effects.loc["target"].iloc[arm - 1].to_dict()
     for role, position in ("arm", arm), ("control", 0):
         counts = analysis.trial.iloc[position][["people", *["events"] * _has_events(analysis)]]
         overall |= {f"{role}_{name}": int(count) for name, count in counts.items()}
-    yield _Line("Everyone", pd.Series(overall | {"note": "", "share": 1.0}))
+    yield _ForestLine("Everyone", pd.Series(overall | {"note": "", "share": 1.0}))
     section = None
     for name in drawn_covariates(table):
         rows = table[(table["covariate"] == name) & (table["arm"] == label)]
         if section != (section := rows["specified"].iloc[0]):
-            yield _Line("Specified in advance" if section else "Exploratory")
-        yield _Line(name, rows.iloc[0], heading=True)
-        yield from (_Line(row["group"], row) for _, row in rows.iterrows())
+            yield _ForestLine("Specified in advance" if section else "Exploratory")
+        yield _ForestLine(name, rows.iloc[0], heading=True)
+        yield from (_ForestLine(row["group"], row) for _, row in rows.iterrows())
 
 
 def forest_plot(analysis: Analysis, arm: int) -> Figure:
     """Draw one arm's effect in each subgroup, between its counts and its figures."""
-    study, scale, lines = analysis.study, Words(analysis).scale, list(_lines(analysis, arm))
+    study, scale, lines = analysis.study_data, Words(analysis).scale, list(_lines(analysis, arm))
     names, factor = study.arm_names, 100 if scale.share else 1
     height = _LINE * (len(lines) + 7)
     figure, (axes,) = panels(_WIDTH, height)
@@ -143,7 +143,7 @@ def _draw_intervals(axes: Axes, rows: pd.DataFrame) -> None:
 
 def ranking_plot(analysis: Analysis) -> Figure:
     """Draw each arm's held-out effect against its predicted effect, by quarter of the latter."""
-    study, table = analysis.study, analysis.ranking
+    study, table = analysis.study_data, analysis.ranking
     count, factor = len(study.arms) - 1, 100 if study.measured.is_share else 1
     across = min(count, 3)
     down = -(-count // across)

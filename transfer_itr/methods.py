@@ -16,8 +16,7 @@ from evaluation.external import methods_sentence
 from evaluation.grouping import RISK
 from itr_core.display import decimal, joined
 from learners.adaptive import AdaptiveLearner
-from learners.ramp.classifier import RampClassifier
-from learners.tree.finder import PolicyTree
+from learners.finding import adapted
 from transfer_itr.findings import Findings, SharedWords
 from transfer_itr.result import Analysis
 
@@ -58,25 +57,25 @@ _REFERENCES = {
 _MOST_NAMES = 20
 
 
-class Methods(NamedTuple):
+class MethodsParagraph(NamedTuple):
     """The paragraph, which cites the references by their numbers."""
 
     text: str
     references: list[str]
 
 
-def methods_of(found: Findings, words: SharedWords) -> Methods:
+def methods_of(found: Findings, words: SharedWords) -> MethodsParagraph:
     """Describe an analysis or a validation."""
     writer = _Writer(found, words)
     rule = writer.learning(found) if isinstance(found, Analysis) else writer.validating()
     sentences = [*writer.data(), *writer.transfer(), *writer.estimation(), *rule]
     sentences.append(f"The software was transfer-itr {version('transfer-itr')}.")
-    return Methods(" ".join(sentences), [_REFERENCES[key] for key in writer.cited])
+    return MethodsParagraph(" ".join(sentences), [_REFERENCES[key] for key in writer.cited])
 
 
 class _Writer:
     def __init__(self, found: Findings, words: SharedWords):
-        self._found, self._words, self._study = found, words, found.study
+        self._found, self._words, self._study = found, words, found.study_data
         self.cited: list[str] = []
 
     def _cite(self, *keys: str) -> str:
@@ -197,7 +196,8 @@ class _Writer:
         if learner.rule_.used:
             only = learner.rule_covariates
             using = f", using only {joined([str(name) for name in only])}" if only else ""
-            yield f"A rule was fitted to {source}{using}, {self._finder(learner.classifier_)}."
+            how = adapted(learner.classifier_).method_words(self._cite)
+            yield f"A rule was fitted to {source}{using}, {how}."
         else:
             yield f"No rule that varies by person was found worthwhile under {source}."
         if analysis.rule is not learner.rule_ and learner.rule_.used:
@@ -214,18 +214,6 @@ class _Writer:
             yield f"Stability was measured in {len(analysis.stability.coefficients)} resamples."
         if analysis.benefit is not None:
             yield from self._subgroups(analysis)
-
-    def _finder(self, finder: Any) -> str:
-        if isinstance(finder, PolicyTree):
-            return f"as a decision tree of depth {finder.depth} at most"
-        if not isinstance(finder, RampClassifier):
-            return f"by {type(finder).__name__}"
-        solver = getattr(finder, "solver_", "")
-        if solver.isupper():
-            return (
-                f"as a linear score, by convex programs in CVXPY {self._cite('cvxpy')} ({solver})"
-            )
-        return "as a linear score" + f", by the toolkit's own solver ({solver})" * bool(solver)
 
     def _subgroups(self, analysis: Analysis) -> Iterator[str]:
         tests = analysis.interactions

@@ -137,16 +137,16 @@ def _texts(column: pd.Series) -> pa.Array:
     texts = pc.cast(whole, pa.string()).fill_null("")
     content = _bytes(texts)
     if is_text and any(each.encode() in content for each in "=+-@\t\r"):
-        doubtful = pc.and_not(
+        needs_spelling = pc.and_not(
             pc.match_substring_regex(texts, r"^(\s*[=+@-]|[\t\r])"),
             pc.match_substring_regex(texts, r"^-\d*\.?\d+(e[-+]?\d+)?$"),
         )
     elif not is_text and b"e+" in content:  # A long identifier is no power of ten.
-        doubtful = pc.match_substring(texts, "e+")
+        needs_spelling = pc.match_substring(texts, "e+")
     else:
         return texts
-    spelled = pa.array(map(as_text, whole.filter(doubtful).to_pylist()), pa.string())
-    return pc.replace_with_mask(texts, doubtful, spelled)
+    spelled = pa.array(map(as_text, whole.filter(needs_spelling).to_pylist()), pa.string())
+    return pc.replace_with_mask(texts, needs_spelling, spelled)
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:

@@ -9,13 +9,13 @@ from collections.abc import Mapping
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from balancing.protocol import Weights
 from itr_core.display import decimal
-from itr_core.errors import InputWarning, warn
+from itr_core.errors import InputWarning, OptionError, listing, warn
 from itr_core.files import write_atomically
 from transfer_itr import __version__
 from transfer_itr.exports import TABLES, tables_of
@@ -26,6 +26,9 @@ from transfer_itr.methods import methods_of
 from transfer_itr.outputs import csv_bytes
 from transfer_itr.result import Analysis, Words
 from transfer_itr.validation import ValidationWords
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LIBRARIES = (
     "cvxpy",
@@ -74,6 +77,35 @@ def write_report(
         write_with_attachments({Path(path): report.page}, report, Path(folder))
 
 
+def plot_result(result: Findings, name: str = "values") -> Figure:
+    """Draw one of the report's pictures.
+
+    Parameters
+    ----------
+    result : Analysis or Validation
+        The result of `recommend`, `analyze` or `validate`.
+    name : str
+        The picture's name in the report's ``figures`` folder: ``"values"`` for the rule beside each
+        simple policy, ``"forest"`` for the subgroups (``"forest-1"`` and so on with several arms),
+        ``"curves"`` for survival, ``"tree"``, ``"budget"``, ``"balance"``, and others. A name that
+        this result lacks gets an error that lists those it has.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(result, Findings):
+        raise TypeError(
+            "plot_result needs the result of recommend, analyze or validate, but got "
+            f"{type(result).__name__}."
+        )
+    drawings = _parts_of(result).figures
+    if name not in drawings:
+        choices = f"It has {listing(drawings, 20)}." if drawings else "See its warnings."
+        raise OptionError(f"This result has no picture named {name!r}. {choices}")
+    return drawings[name]()
+
+
 def attachment_paths(folder: Path) -> list[Path]:
     """Return the files in a folder that writing a report there would replace or remove."""
     figures = [path for path in folder.glob("figures/*.svg") if _FIGURES.fullmatch(path.name)]
@@ -104,7 +136,7 @@ def render_report(found: Findings, details: Mapping[str, str]) -> Report:
     environment.globals["zip"] = zip
     versions = [f"transfer-itr {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {version(name)}" for name in _LIBRARIES]
-    parts = _of_analysis(found) if isinstance(found, Analysis) else _of_validation(found)
+    parts = _parts_of(found)
     drawn, undrawn = {}, []
     for name, draw in parts.figures.items():
         try:
@@ -114,7 +146,7 @@ def render_report(found: Findings, details: Mapping[str, str]) -> Report:
             warn(undrawn[-1], InputWarning)
     page = environment.get_template(parts.template).render(
         analysis=found,
-        study=found.study,
+        study=found.study_data,
         words=parts.words,
         methods=methods_of(found, parts.words),
         images={
@@ -131,7 +163,7 @@ def render_report(found: Findings, details: Mapping[str, str]) -> Report:
     return Report(page.encode(errors="backslashreplace"), attachments)
 
 
-class _Parts(NamedTuple):
+class _Contents(NamedTuple):
     """What one kind of report is made of; ``further`` holds what only its template reads."""
 
     template: str
@@ -140,8 +172,12 @@ class _Parts(NamedTuple):
     further: dict[str, Any]
 
 
-def _of_analysis(analysis: Analysis) -> _Parts:
-    weighting = Weights.of(analysis.learner.weighting_, analysis.study).diagnosed
+def _parts_of(found: Findings) -> _Contents:
+    return _of_analysis(found) if isinstance(found, Analysis) else _of_validation(found)
+
+
+def _of_analysis(analysis: Analysis) -> _Contents:
+    weighting = Weights.of(analysis.learner.weighting_, analysis.study_data).diagnosed
     scoring, words = analysis.scoring, Words(analysis)
     same = scoring is None or np.allclose(scoring.weights_, weighting.weights_, atol=1e-7)
     further: dict[str, Any] = {"weighting": weighting, "same_weights": same}
@@ -149,12 +185,12 @@ def _of_analysis(analysis: Analysis) -> _Parts:
         table = analysis.subgroups
         rest = table[~table["covariate"].isin(drawn_covariates(table))]
         further["undrawn_groups"] = words.subgroups(rest)
-    return _Parts("report.html", words, figures(analysis, weighting), further)
+    return _Contents("report.html", words, figures(analysis, weighting), further)
 
 
-def _of_validation(found: Findings) -> _Parts:
+def _of_validation(found: Findings) -> _Contents:
     words = ValidationWords(found)
-    return _Parts("validation.html", words, shared_figures(found, words, found.scoring), {})
+    return _Contents("validation.html", words, shared_figures(found, words, found.scoring), {})
 
 
 def _number(value: float | str) -> str:

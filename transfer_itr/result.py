@@ -19,8 +19,7 @@ from evaluation.transfer import TippingPoint, TransferCheck
 from itr_core.data.covariates import Table
 from itr_core.display import Summary, joined, p_words
 from learners.effects.personal import EffectModel
-from learners.finding import is_constrained
-from learners.tree.finder import PolicyTree
+from learners.finding import adapted, is_constrained
 from transfer_itr.findings import Findings, SharedWords
 from transfer_itr.tradeoff import Tradeoff
 
@@ -142,9 +141,9 @@ class Analysis(Findings):
     def predict_effect(self, X: Table, arm: object = None) -> pd.DataFrame:
         """Return each person's expected effect against the control, with a 95% interval.
 
-        The intervals hold the true effect for about 95% of people. That is an average over people:
-        it is less for those whose effect is unusual. These figures trust the model, and the rule is
-        simpler than it; the verdict says whether to act on them.
+        The intervals come from the model. They hold the true effect less often for people whose
+        effect is unusual, and where it has a shape that the trial is too small to show. The rule
+        is simpler than the model; the verdict says whether to act on these figures.
 
         Parameters
         ----------
@@ -185,7 +184,7 @@ class Analysis(Findings):
     @property
     def coverage(self) -> pd.DataFrame | None:
         """After `Study.covered`, the covariates' means in the trial, the covered and the rest."""
-        return None if self.study.region is None else covered_profile(self.study)
+        return None if self.study_data.region is None else covered_profile(self.study_data)
 
     def summary(self) -> Summary:
         """Return the findings, for a terminal or a notebook."""
@@ -229,13 +228,13 @@ class Words(SharedWords):
 
     def interaction(self) -> str:
         """Say what the tests of interaction found."""
-        analysis, names = self._analysis, self._analysis.study.arm_names
+        analysis, names = self._analysis, self._analysis.study_data.arm_names
         tests = analysis.interactions.dropna(subset="p_value").sort_values("p_value", kind="stable")
         if tests.empty:
             return "The groups are too small for any test of interaction."
         found = [
             f"{row.covariate} ("
-            + f"for {names[analysis.study.arms.index(row.arm)]}; " * (len(names) > 2)
+            + f"for {names[analysis.study_data.arms.index(row.arm)]}; " * (len(names) > 2)
             + f"{p_words(row.p_adjusted, 'p')})"
             for row in tests[tests["p_adjusted"] < 1 - LEVEL].itertuples()
         ]
@@ -251,7 +250,7 @@ class Words(SharedWords):
 
     def subgroups(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Return some rows of the table of subgroups."""
-        study, cells = self._analysis.study, {}
+        study, cells = self._analysis.study_data, {}
         for row in rows.itertuples():
             arm = f" ({study.arm_names[study.arms.index(row.arm)]})" * (len(study.arms) > 2)
             effect = self.scale.estimate(row.effect, row.low, row.high, gain=True)
@@ -266,7 +265,7 @@ class Words(SharedWords):
 
     def profile(self) -> pd.DataFrame:
         """Return the covariates' means in each group that the rule makes."""
-        analysis, names = self._analysis, self._analysis.study.arm_names
+        analysis, names = self._analysis, self._analysis.study_data.arm_names
         table = analysis.profile.iloc[:, ::-1] if len(names) == 2 else analysis.profile
         return table.set_axis([f"Recommended {name}" for name in names], axis=1).dropna(axis=1)
 
@@ -290,7 +289,7 @@ class Words(SharedWords):
             " learns from fewer rows, and scores only part of one split."
         )
 
-    def doubts(self) -> dict[str, str]:
+    def diagnostics(self) -> dict[str, str]:
         """Return what else bears on the rule: its search, its ranking, and the transfer."""
         analysis, finder = self._analysis, self._analysis.learner.classifier_
         ranking = {} if analysis.curve is None else {"Ranking": self.ranking()}
@@ -298,9 +297,8 @@ class Words(SharedWords):
             "Transfer check": analysis.check,
             "Tipping point": analysis.tipping,
         }
-        own = isinstance(finder, PolicyTree) and analysis.rule is finder.rule_
         return (
-            ({"The tree is": finder.guarantee()} if own else {})
+            adapted(finder).proven_of(analysis.rule)
             | ranking
             | {name: part.text for name, part in parts.items() if part}
         )
@@ -318,7 +316,7 @@ class Words(SharedWords):
             | ({"To confirm it": size} if (size := self.confirmation()) else {})
             | ({"Subgroups": self.interaction()} if analysis.benefit else {})
             | self.assumptions()
-            | self.doubts()
+            | self.diagnostics()
             | {"Goal": self.goal(), "Design": self.design(), "Method": method}
             | analysis.notes
         )

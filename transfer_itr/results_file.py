@@ -24,7 +24,7 @@ VALIDATION = "transfer-itr validation"
 
 def results_bytes(analysis: Analysis) -> bytes:
     """Return the contents of the file. Figures are unrounded, and a risk is from 0 to 1."""
-    study, verdict = analysis.study, analysis.verdict
+    study, verdict = analysis.study_data, analysis.verdict
     document = _shared(analysis, Words(analysis), FORMAT)
     document["verdict"] |= {"near": verdict.near, "expected_gain": verdict.expected_gain}
     document["rule"] |= {"method": analysis.method, "covariates": analysis.rule.used}
@@ -35,7 +35,7 @@ def results_bytes(analysis: Analysis) -> bytes:
         "covered_share": study.covered_share,
         "spending": analysis.spending
         and asdict(analysis.spending)
-        | {"unspent": analysis.spending.unspent, "prices": study.prices.tolist()},
+        | {"unspent": analysis.spending.unspent, "prices": study.budget_costs.tolist()},
         "budget_curve": analysis.curve
         and {"p_value": analysis.curve.p_value, "points": _rows(analysis.curve.table, "budget")},
         "tradeoff": analysis.tradeoff and _rows(analysis.tradeoff.table, "weight"),
@@ -53,7 +53,7 @@ def validation_bytes(validation: Validation) -> bytes:
 
 
 def _shared(found: Findings, words: SharedWords, name: str) -> dict[str, Any]:
-    study, value, verdict = found.study, found.value, found.verdict
+    study, value, verdict = found.study_data, found.value, found.verdict
     return {
         "format": name,
         "version": VERSION,

@@ -22,7 +22,7 @@ from itr_core.display import Summarized, Summary, decimal, joined
 from itr_core.errors import messages, recording
 from itr_core.parallel import Attempt, attempt
 from learners.allowed import Fitted
-from transfer_itr.evidence import Request, gather
+from transfer_itr.evidence import AssessmentOptions, gather
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ class Tradeoff(Summarized):
 
     learner: Any
     scorer: Scorer
-    request: Request
+    request: AssessmentOptions
     simple_rules: Fitted
     own: dict[str, Any]
     components: Components
@@ -62,7 +62,7 @@ class Tradeoff(Summarized):
         }
         return pd.DataFrame.from_dict(rows, "index").rename_axis("weight")
 
-    def _doubts(self) -> list[str]:
+    def _refit_warnings(self) -> list[str]:
         """Return the warnings that cast doubt on the numbers at the other weights."""
         with recording(mute=True) as heard:
             relay_warnings([run.warnings for run in self._runs.values()], "weights")
@@ -92,7 +92,7 @@ class Tradeoff(Summarized):
         turns = "".join(f", and {names[arm]} from {decimal(at, 2)}" for at, arm in later)
         where = f"at low weights{turns}" if later else "at any weight"
         best = f"By the estimates alone, the best arm on average is {names[first]} {where}."
-        return " ".join([said, best, *self._doubts()])
+        return " ".join([said, best, *self._refit_warnings()])
 
     def _best_arms(self) -> Iterator[tuple[float, int]]:
         """Yield each weight, from 0 up, at which an arm takes the lead on average."""

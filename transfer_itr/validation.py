@@ -31,7 +31,8 @@ from itr_core.checks import Array
 from itr_core.data.columns import MISSING_LEVEL
 from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Cost
-from itr_core.data.study import Study
+from itr_core.data.study import Study, data_of
+from itr_core.data.study_data import StudyData
 from itr_core.display import Summary, decimal
 from itr_core.errors import (
     InputWarning,
@@ -111,7 +112,7 @@ class ValidationWords(SharedWords):
 
     def steps(self) -> list[str]:
         """Return the steps that apply the rule, whose arms may stand in another order."""
-        rule, study = self.rule(), self._found.study
+        rule, study = self.rule(), self._found.study_data
         order = arms_in(rule, study) if isinstance(rule, BaseRule) else range(len(study.arms))
         return rule.steps([study.arm_names[arm] for arm in order])
 
@@ -162,52 +163,53 @@ def validate(
         )
     learner, rule = (rule.learner, rule.rule) if isinstance(rule, Analysis) else (rule, rule)
     learner = getattr(learner, "learner_", learner)
-    goal, direction = goal_for(rule, study, lower_is_better, cost)
-    whole = Study.of(study, None, None, None, None, goal)
+    goal, direction = goal_for(rule, data_of(study), lower_is_better, cost)
+    whole = data_of(study).pursuing(goal)
     with recording() as heard:
         fixed = read_fixed(rule, whole, then, otherwise)
         check_allocation(fixed, whole)
-        study, for_whom = covered_by(fixed, whole)
-        form, arms = form_for(study), np.eye(len(study.arms))
-        target = positions(fixed, study, target=True) if on_target(study, form) else slice(0)
-        policy = Policy(arms[positions(fixed, study)], arms[target])
+        given, for_whom = covered_by(fixed, whole)
+        data = given.ranked()
+        form, arms = form_for(data), np.eye(len(data.arms))
+        target = positions(fixed, data, target=True) if on_target(data, form) else slice(0)
+        policy = Policy(arms[positions(fixed, data)], arms[target])
         seen = was_learned_here(fixed, whole)
-        if weighting is None and not study.own_target:
-            weighting = relaxed_if_cheap(EntropyBalancing(), study)
-        scorer = Scorer.fit(study, weighting, Nuisance("constant", "ridge"), form)
+        if weighting is None and not data.own_target:
+            weighting = relaxed_if_cheap(EntropyBalancing(), data)
+        scorer = Scorer.fit(data, weighting, Nuisance("constant", "ridge"), form)
         rivals, estimate = _rivals(learner, policy, scorer), scorer.estimate(policy)
         twin = next((rival for rival in rivals if rival.policy.decides_as(policy)), None)
         estimate = twin.estimate if twin else estimate
         rivals = [rival for rival in rivals if rival is not twin]
         compared = Comparison.of(estimate, rivals)
         value = conclude(scorer, estimate, {}, LEVEL, f"{form} AIPW", heard, seen)
-        observed = trial_result(study, "constant")
+        observed = trial_result(data, "constant")
         effects, ratios = average_effects(scorer), ratios_of(scorer)
-        scale, shares = scale_of(study, observed.effects), scorer.mean_of(policy)
-        spending = _spending(learner, shares, study)
-        groups = by_covariate(study, scorer.averaged_over, {})
-        doubt = check_adjustment(scorer, groups, observed.effects, scale)
+        scale, shares = scale_of(data, observed.effects), scorer.mean_of(policy)
+        spending = _spending(learner, shares, data)
+        groups = by_covariate(data, scorer.averaged_over, {})
+        adjustment_note = check_adjustment(scorer, groups, observed.effects, scale)
         parts = components_of(scorer, policy, estimate)
-        dropout = _dropout(scorer, policy, estimate, rivals, not (seen or study.seems_clustered))
-    objection = "Undeclared clusters could make any gain seem real." * study.seems_clustered
+        dropout = _dropout(scorer, policy, estimate, rivals, not (seen or data.seems_clustered))
+    objection = "Undeclared clusters could make any gain seem real." * data.seems_clustered
     if seen:
         objection = "The rule seems to have been learned from these rows, which cannot confirm it."
     verdict = validation_verdict(compared, estimate, twin, objection, scale)
-    notes = spending, direction, matched_arms(fixed, study), for_whom, doubt
+    notes = spending, direction, matched_arms(fixed, data), for_whom, adjustment_note
     return Validation(
-        verdict=qualified(verdict, parts, dropout).adding(*notes, *limits(study, value, None)),
+        verdict=qualified(verdict, parts, dropout).adding(*notes, *limits(data, value, None)),
         rule=fixed,
         value=value,
         comparisons=comparisons(compared.gains, {}),
         trial=observed.arms,
         effects=pd.concat({"trial": observed.effects, "target": effects}),
         ratios=pd.concat({"trial": observed.ratios, "target": ratios}),
-        shares=pd.Series(shares, pd.Index(study.arms, name="arm")),
+        shares=pd.Series(shares, pd.Index(data.arms, name="arm")),
         scoring=scorer.weights.diagnosed,
-        warnings=messages([*study.heard, *heard]),
-        study=study,
+        warnings=messages([*data.heard, *heard]),
+        study_data=given,
         settings={},
-        stages=_stages(whole, study),
+        stages=_stages(whole, given),
         parts=parts,
         dropout=dropout,
         external=contribution_of(scorer, scorer, scale),
@@ -227,7 +229,7 @@ def _dropout(
     return dropout_of(scorer, [rule, *policies], [value, *estimates], judge)
 
 
-def _stages(whole: Study, study: Study) -> Stages:
+def _stages(whole: StudyData, study: StudyData) -> Stages:
     left, why = {"trial": len(study), "target": study.n_target}, "outside the rule's region"
     return {name: [*own, Stage(left[name], "", why)] for name, own in stages_of(whole).items()}
 
@@ -262,7 +264,7 @@ def _rivals(learner: Any, policy: Policy, scorer: Scorer) -> list[Rival]:
             "cannot keep to them. If they bar no one here, pass the rule alone."
         ) from error
     simple = simple_policies(scorer, rules, form_for(study))
-    spent = float(scorer.mean_of(policy) @ study.prices)
+    spent = float(scorer.mean_of(policy) @ study.budget_costs)
     return within_budget(simple, spent if study.goal.budgeted else None)
 
 
@@ -280,7 +282,7 @@ def _check_levels(known: Encoding, new: Encoding) -> None:
                 )
 
 
-def _spending(learner: object, shares: Array, study: Study) -> str:
+def _spending(learner: object, shares: Array, study: StudyData) -> str:
     """Say what a rule that was learned within a budget spends here, and warn if it is far more."""
     if not study.goal.budgeted:
         return ""
@@ -288,7 +290,10 @@ def _spending(learner: object, shares: Array, study: Study) -> str:
     def amount(spent: float) -> str:
         return f"{spent:.1%}" if study.budget_in_shares else f"{decimal(spent, 4)} a person"
 
-    spent, verb = float(shares @ study.prices), "treats" if study.budget_in_shares else "spends"
+    spent, verb = (
+        float(shares @ study.budget_costs),
+        "treats" if study.budget_in_shares else "spends",
+    )
     budget = learner.spending if isinstance(learner, WeightedRuleLearner) else None
     limit = "" if budget is None else f" of {amount(budget)}"
     text = f"The rule was learned within a budget{limit}, and here it {verb} {amount(spent)}."

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from evaluation.rules import AnyRule, common_goal, decide_in
 from itr_core.checks import Array, RandomState, aligned, check_count, generator, read_numbers
 from itr_core.data.covariates import Table
-from itr_core.data.samples import Target
-from itr_core.data.study import Study
+from itr_core.data.study import Study, read_study
+from itr_core.data.trial_and_target import Target
 from itr_core.display import Summarized, Summary
 from itr_core.errors import OptionError
 from itr_core.linalg import column_scales
@@ -95,7 +95,7 @@ def matched_evaluation(
     if not isinstance(rules, Mapping):
         raise OptionError("rules must map names to rules, as in {'weighted': learner.rule_}.")
     goal = common_goal(X, rules=rules.values(), treated=treated, cost=0)
-    study = Study.of(X, treatment, outcome, X_target, None, goal)
+    study = read_study(X, treatment, outcome, X_target, None, goal)
     study.refuse_designs("The matched evaluation")
     target, survey = study.target_rows("The matched evaluation")
     if np.ptp(survey):

@@ -18,7 +18,7 @@ from itr_core.files import write_atomically
 from itr_core.parallel import stream_tasks
 
 VERSION = 1
-Records = list[dict[str, Any]]
+ResultRows = list[dict[str, Any]]
 
 
 class Checkpoints:
@@ -52,8 +52,8 @@ class Checkpoints:
         return [k for k in range(self.replicates) if not self._path(k).exists()]
 
     def complete(
-        self, work: Callable[[int], Records], n_jobs: int | None, progress: bool | None
-    ) -> Records:
+        self, work: Callable[[int], ResultRows], n_jobs: int | None, progress: bool | None
+    ) -> ResultRows:
         """Run what is missing, and return every replicate's records in order."""
         missing = self.missing()
         # Saved here and not by the workers, which on a cluster may not share this disk.

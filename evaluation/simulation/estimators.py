@@ -18,7 +18,8 @@ from balancing.sampling import EstimatingEquationWeights, LikelihoodWeights
 from balancing.weighting import BaseWeighting, UniformWeights
 from evaluation.selection import Selection, compare, select_method
 from evaluation.simulation.generator import Scenario, Simulated
-from itr_core.data.study import Study
+from itr_core.data.study import Study, data_of
+from itr_core.data.study_data import StudyData
 from itr_core.errors import ConvergenceWarning
 from itr_core.estimators import fast_clone
 from itr_core.parallel import Attempt, attempt
@@ -55,7 +56,7 @@ class _SharedWeights(BaseEstimator):
         self.weighting = weighting
         self.memo = memo
 
-    def fit(self, study: Study) -> Self:
+    def fit(self, study: StudyData) -> Self:
         key = joblib.hash((self.name, study.trial.values, study.target_rows().covariates.values))
         if key not in self.memo.fits:
             self.memo.fits[key] = clone(self.weighting).fit(study).weights_
@@ -93,7 +94,7 @@ class Plan:
             if design not in draws:
                 draws[design] = scenario.draw(seeds[0])
             data = draws[design].with_contrast(scenario.contrast)
-            cell = _Cell(self, data, memo, seeds[1], floors.get(setting, []))
+            cell = _SettingFits(self, data, memo, seeds[1], floors.get(setting, []))
             records += [
                 {"setting": setting, "sampling_model": model, "estimator": name}
                 | {"replicate": replicate, **_record(cell.result(name, model))}
@@ -114,7 +115,7 @@ def _record(result: Attempt[tuple[float, float]]) -> dict[str, Any]:
     }
 
 
-class _Cell:
+class _SettingFits:
     """One setting of one replicate. Each distinct fit is made once."""
 
     def __init__(
@@ -125,9 +126,9 @@ class _Cell:
         self.results: dict[str, Attempt[tuple[float, float]]] = {}
 
     @cached_property
-    def _study(self) -> Study:
+    def _study(self) -> StudyData:
         data = self.data
-        return Study(data.X, data.treatment, data.outcome, data.X_target)
+        return data_of(Study(data.X, data.treatment, data.outcome, data.X_target))
 
     def result(self, name: str, model: str) -> Attempt[tuple[float, float]]:
         if name == "cv":

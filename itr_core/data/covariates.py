@@ -16,6 +16,7 @@ from scipy import sparse
 
 from itr_core.checks import Array
 from itr_core.data.columns import Column, encode_column, label, learn_column, learn_filled, middle
+from itr_core.data.order import content_ranks
 from itr_core.errors import InputWarning, OptionError, listing, suggestion, warn
 from itr_core.frames import as_pandas
 from itr_core.message import option
@@ -167,7 +168,8 @@ class Sample:
     ``gaps`` marks the values that were filled in, for the columns that have any. ``size`` counts
     the rows where there is no column to count, as for a rule that gives everyone one arm.
     ``scores`` holds any that were learned from external rows. Models of the outcome see them, and
-    neither a rule nor the weights do.
+    neither a rule nor the weights do. ``ranks``, if set, replace the rows' positions in any random
+    draw.
     """
 
     encoding: Encoding
@@ -176,6 +178,7 @@ class Sample:
     gaps: dict[str, Array] = field(default_factory=dict)
     size: int = 0
     scores: dict[Column, Array] = field(default_factory=dict)
+    ranks: Array | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values()))) if self.values else self.size
@@ -183,7 +186,7 @@ class Sample:
     def select(self, encoding: Encoding) -> Sample:
         """Keep the columns of another encoding, filled as that one says, and with its steps."""
         values = {column.name: self._values_of(column) for column in encoding.columns}
-        return Sample(encoding, values, self.index, self.gaps, len(self), self.scores)
+        return replace(self, encoding=encoding, values=values, size=len(self))
 
     def _values_of(self, column: Column) -> Array:
         if column.step and column not in self.encoding.columns:
@@ -206,7 +209,18 @@ class Sample:
         index = None if self.index is None else self.index[rows]
         values, gaps = ({k: v[rows] for k, v in part.items()} for part in (self.values, self.gaps))
         scores = {column: each[rows] for column, each in self.scores.items()}
-        return Sample(self.encoding, values, index, gaps, scores=scores)
+        ranks = None if self.ranks is None else self.ranks[rows]
+        return Sample(self.encoding, values, index, gaps, scores=scores, ranks=ranks)
+
+    @cached_property
+    def draw_order(self) -> Array:
+        """The rows' positions, in the order in which a random draw meets them."""
+        return np.arange(len(self)) if self.ranks is None else np.argsort(self.ranks, kind="stable")
+
+    def content_ranks(self, reference: Sample) -> Array:
+        """Rank the rows by where their values lie in a sample with the same columns."""
+        names = sorted(self.values)
+        return content_ranks((self.values[name], reference.values[name]) for name in names)
 
     def patterns(self) -> Array:
         """Number the distinct rows in order of appearance, and return each row's number."""
@@ -237,7 +251,7 @@ class Sample:
         if not self.scores:
             return self
         values = self.values | {column.name: each for column, each in self.scores.items()}
-        return Sample(self.encoding.adding(self.scores), values, self.index, self.gaps)
+        return replace(self, encoding=self.encoding.adding(self.scores), values=values, scores={})
 
     def predictors(self) -> Array:
         """Return the design matrix of a model of the outcome."""

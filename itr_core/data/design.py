@@ -13,6 +13,7 @@ from itr_core.checks import Array, read_vector
 from itr_core.data.arms import Arms
 from itr_core.data.columns import label
 from itr_core.data.folds import stratified_folds
+from itr_core.data.order import renumbered
 from itr_core.data.probabilities import read_probabilities
 from itr_core.data.strata import arms_by_stratum, pool_incomplete
 from itr_core.errors import EffectiveSizeWarning, warn
@@ -99,6 +100,16 @@ class Design:
         )
         return Design(strata, cluster, probability, self.estimated, pooled)
 
+    def numbered_in(self, order: Array) -> Design:
+        """Number the strata and the clusters as they first appear in an order of the rows."""
+        strata, cluster, pooled = (
+            None if part is None else renumbered(part, order)
+            for part in (self.strata, self.cluster, self.pooled)
+        )
+        if pooled is not None and self.pooled is not None:
+            pooled[self.pooled < 0] = -1
+        return replace(self, strata=strata, cluster=cluster, pooled=pooled)
+
     def stratum_terms(self, n: int) -> Array:
         """Return a centred indicator per stratum, for a model's baseline."""
         if self.strata is None or self.strata.max() >= _MOST_STRATUM_TERMS:
@@ -126,7 +137,7 @@ class Design:
         mixed = np.bincount(unit, arm != arm[first][unit]) > 0
         return unit, np.where(mixed, -1, arm[first])
 
-    def folds(self, arm: Array, n_folds: int, rng: np.random.Generator) -> Array:
+    def folds(self, arm: Array, n_folds: int, rng: np.random.Generator, order: Array) -> Array:
         """Give each row a fold, spreading arms and strata evenly, and keeping clusters whole."""
         if self.cluster is None:
             cells = (
@@ -134,16 +145,17 @@ class Design:
                 if self.strata is None
                 else arm.astype(int) * (self.strata.max() + 1) + self.strata
             )
-            return stratified_folds(cells, n_folds, rng)
+            return stratified_folds(cells, n_folds, rng, order)
         unit, kind = self._units(arm)
         if len(kind) < n_folds:
             raise ValueError(f"Too few clusters: {len(kind)} cannot fill {n_folds} folds.")
         return stratified_folds(kind, n_folds, rng)[unit]
 
-    def resample(self, arm: Array, rng: np.random.Generator) -> Array:
+    def resample(self, arm: Array, rng: np.random.Generator, order: Array) -> Array:
         """Draw rows, or whole clusters, again with replacement, within each arm."""
         unit, kind = (None, arm) if self.cluster is None else self._units(arm)
-        groups = (np.flatnonzero(kind == each) for each in np.unique(kind))
+        order = order if unit is None else np.arange(len(kind))
+        groups = (order[kind[order] == each] for each in np.unique(kind))
         drawn = np.concatenate([rng.choice(group, len(group)) for group in groups])
         if unit is None:
             return drawn

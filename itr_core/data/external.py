@@ -12,6 +12,7 @@ from itr_core.checks import Array, warn_if_reordered
 from itr_core.data.arms import same_label
 from itr_core.data.columns import MISSING_LEVEL, Column, encode_column, label, middle
 from itr_core.data.covariates import Encoding, Sample, columns_of
+from itr_core.data.order import content_ranks, group_ranks, refined
 from itr_core.data.outcome import Outcome
 from itr_core.data.own_rows import Records, own_rows
 from itr_core.display import joined
@@ -98,12 +99,13 @@ def read_external(data: External, trial: Trial, rng: np.random.Generator) -> Ext
     if not outcome.unobserved and (unknown := np.isnan(outcome.recorded) & (arm >= 0)).any():
         notes.append(f"{unknown.sum():,} row(s) lack the outcome.")
         arm[unknown] = -1
-    ours, rows = trial.covariates, _sampled(arm, rng, notes)
+    records = Records([each.coded for each in columns], outcome.recorded, arm)
+    ours, rows = trial.covariates, _sampled(arm, _draw_order(records, columns, outcome), rng, notes)
     if len(rows) and not data.distinct:
-        known = [_as_given(ours, each.column) for each in columns]
-        records = Records(known, trial.outcome.recorded, trial.arm)
-        others = Records([each.coded[rows] for each in columns], outcome.recorded[rows], arm[rows])
-        if (own := own_rows(records, others, by_arm=treatment is not None)).any():
+        given = [_as_given(ours, each.column) for each in columns]
+        known = Records(given, trial.outcome.recorded, trial.arm)
+        known = known.rows(_draw_order(known, columns, trial.outcome))
+        if (own := own_rows(known, records.rows(rows), by_arm=treatment is not None)).any():
             notes.append(
                 f"{own.sum():,} row(s) seem to be the trial's own people, or match them. Any who "
                 "are recorded too differently remain, so it is safer to remove them yourself."
@@ -223,8 +225,20 @@ def _in_large_arms(arm: Array, arms: tuple[object, ...], notes: list[str]) -> Ar
     return sizes[arm] >= FEWEST
 
 
-def _sampled(arm: Array, rng: np.random.Generator, notes: list[str]) -> Array:
-    """Return the rows that have an arm, and no more than `MOST` of them."""
+def _draw_order(records: Records, columns: list[_Shared], outcome: Outcome) -> Array:
+    """Order some rows by what they hold, so that the file's own order plays no part."""
+    coded = {
+        column.name: np.nan_to_num(values, nan=_OTHER - 1).astype(int) if column.levels else values
+        for (column, *_), values in zip(columns, records.covariates, strict=True)
+    }
+    ranks = content_ranks((coded[name], coded[name]) for name in sorted(coded))
+    ranks = refined(ranks, *outcome.columns(), *outcome.counts.values())
+    return np.argsort(refined(ranks, group_ranks(ranks, records.arm + 1), records.arm))
+
+
+def _sampled(arm: Array, order: Array, rng: np.random.Generator, notes: list[str]) -> Array:
+    """Return the rows that have an arm, in an ``order``, and no more than `MOST` of them."""
+    arm = arm[order]
     members = sorted((np.flatnonzero(arm == k) for k in range(max(arm.max(), 0) + 1)), key=len)
     room, kept = MOST, []
     for k, rows in enumerate(members):  # A rare arm keeps all its rows.
@@ -233,7 +247,7 @@ def _sampled(arm: Array, rng: np.random.Generator, notes: list[str]) -> Array:
         room -= count
     if (usable := sum(map(len, members))) > MOST:
         notes.append(f"A random {MOST:,} of {usable:,} rows were fitted, which is plenty.")
-    return np.sort(np.concatenate(kept))
+    return order[np.sort(np.concatenate(kept))]
 
 
 def _encoded(

@@ -19,7 +19,7 @@ from itr_core.message import option
 Adjusters: TypeAlias = Callable[[], Array]  # Gives the standardized columns for any model.
 
 
-class Part(NamedTuple):
+class OutcomePart(NamedTuple):
     """Something to show beside an outcome, and the ``sign`` that makes more of it better.
 
     With a ``ceiling``, it is shown as that less the ``outcome``. It is the study's own outcome if
@@ -67,7 +67,7 @@ class Outcome:
     is_event_free : bool
         Whether they measure going without an event.
     sign : {1, -1}
-        What makes more of it better.
+        Set by the study, from its ``lower_is_better``: -1 if less of it is better.
     """
 
     is_event_free = False
@@ -112,7 +112,7 @@ class Outcome:
         return []
 
     @property
-    def parts(self) -> dict[str, Part]:
+    def parts(self) -> dict[str, OutcomePart]:
         """What to show beside it."""
         return {}
 
@@ -130,9 +130,12 @@ class Outcome:
         """Count in words, for each arm, what a reader should check was read the right way."""
         return []
 
-    def as_harm(self) -> Part:
+    def as_harm(self) -> OutcomePart:
         """Return it as something of which less is better."""
-        return Part(self, self.words, -1)
+        return OutcomePart(self, self.words, -1)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.recorded)} rows; {self.words})"
 
     def towards(self, sign: int) -> Self:
         """Return it with the direction that is better."""

@@ -22,8 +22,8 @@ from itr_core.message import either
 
 _ODDS = 3.0  # A trial that recruits common kinds of people has higher odds of a match by chance.
 _BY_CHANCE = 1e-5  # Per key and arm, of which there can be hundreds.
-_TELLING = 0.01  # Where chance matches fewer rows than this, a match is the same person.
-_BLIND = 0.5  # Where it matches more, half of a trial could be there unnoticed.
+_IDENTIFYING = 0.01  # Where chance matches fewer rows than this, a match is the same person.
+_UNINFORMATIVE = 0.5  # Where it matches more, half of a trial could be there unnoticed.
 _COLUMNS = 24  # The most varied covariates are matched on; more would tell no more people apart.
 _PAIRED = 6  # Of so many of the most varied, any two may differ between the files.
 _PATTERNS = 6  # The commonest patterns of gaps, each of which gives a key of the other columns.
@@ -42,6 +42,10 @@ class Records(NamedTuple):
     covariates: Sequence[Array]
     outcome: Array
     arm: Array
+
+    def rows(self, rows: Array) -> Records:
+        """Keep some rows."""
+        return Records([each[rows] for each in self.covariates], self.outcome[rows], self.arm[rows])
 
 
 def row_hashes(columns: Iterable[Array], salt: int = 0) -> Array:
@@ -70,7 +74,7 @@ def own_rows(trial: Records, external: Records, by_arm: bool) -> Array:
             "say so with " + DISTINCT + "."
         )
     chance = linkage.chance(covariates | {_OUTCOME})
-    if kept.all() and max(chance, chance_across_gaps * linkage.is_sparse) > _BLIND:
+    if kept.all() and max(chance, chance_across_gaps * linkage.is_sparse) > _UNINFORMATIVE:
         warn(
             "Too many rows are alike to check that the external data hold none of the trial's own "
             "people, whose outcomes would make a rule look better than it is. If you know that "
@@ -141,9 +145,11 @@ class _Linkage:
         others = self.covariates
         while counts := {j: count for j in others - key if (count := self.matches(key | {j}))}:
             key |= {max(counts, key=counts.__getitem__)}
-        blind = key - {_OUTCOME}
-        telling = self.chance(key) < _TELLING and (not blind or self.chance(blind) >= _TELLING)
-        return key if telling else blind
+        without_outcome = key - {_OUTCOME}
+        outcome_identifies = self.chance(key) < _IDENTIFYING and (
+            not without_outcome or self.chance(without_outcome) >= _IDENTIFYING
+        )
+        return key if outcome_identifies else without_outcome
 
     def compatible(self, key: _Key) -> Array:
         """Return the kept rows that agree with a trial row on a key; a gap matches anything."""

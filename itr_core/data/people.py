@@ -23,12 +23,17 @@ class People(NamedTuple):
 
     def draw(self, size: int, rng: np.random.Generator) -> Sample:
         """Take rows in proportion to their weights, at even intervals to leave little to chance."""
-        return self.covariates.rows(_spaced(self.weight, size, rng))
+        order = self.covariates.draw_order
+        return self.covariates.rows(order[_spaced(self.weight[order], size, rng)])
 
     def rows_for(self, size: int, rng: np.random.Generator) -> Array:
-        """Return the positions of such a draw, in which the order of the rows plays no part."""
-        order = rng.permutation(len(self.weight))
+        """Return the positions of such a draw, made after shuffling the rows."""
+        order = self.covariates.draw_order[rng.permutation(len(self.weight))]
         return order[_spaced(self.weight[order], size, rng)]
+
+    def in_draw_order(self) -> People:
+        """Return the same people, in the order in which a random draw meets them."""
+        return self if self.covariates.ranks is None else self.copies(self.covariates.draw_order)
 
     def evenly(self, rows: Array) -> People:
         """Return some rows, with equal weights."""

@@ -14,7 +14,7 @@ from itr_core.errors import InputWarning, OptionError, warn
 from itr_core.frames import as_pandas
 from itr_core.message import either, option
 
-_SURPRISING = 5.0  # Standard errors between the arms drawn and those expected: not chance.
+_MOST_Z = 5.0  # Standard errors between the arms drawn and those expected: not chance.
 _ROUNDED = 0.02  # How far rounded probabilities, such as three of 0.33, may miss a sum of 1.
 
 
@@ -99,7 +99,7 @@ def probability_in_pair(
         if fits := abs(chance.sum() - 1) <= _ROUNDED:
             return float(chance[treated] / (chance[treated] + chance[control]))
     else:
-        fits = _inverse_surprise(np.eye(len(labels))[codes], column[:, None]).max() <= _SURPRISING
+        fits = _weight_z_scores(np.eye(len(labels))[codes], column[:, None]).max() <= _MOST_Z
     remedy = "Give each arm's own, as in " + either(
         f"propensity={{{control!r}: p0, {treated!r}: p1}}",
         f"--propensity {control}=p0,{treated}=p1",
@@ -120,7 +120,7 @@ def probability_in_pair(
     return None
 
 
-def _inverse_surprise(own: Array, table: Array) -> Array:
+def _weight_z_scores(own: Array, table: Array) -> Array:
     """Return by how many standard errors each arm's inverse-propensity weights miss a mean of 1."""
     excess = own / table - 1
     return abs(excess.sum(axis=0)) / np.sqrt(np.sum(excess**2, axis=0))
@@ -128,14 +128,14 @@ def _inverse_surprise(own: Array, table: Array) -> Array:
 
 def _check_fit(table: Array, own: Array, labels: Sequence[object], single: bool) -> None:
     """Warn if the arms that were drawn are far from what the probabilities imply."""
-    surprise = _inverse_surprise(own, table)
+    z = _weight_z_scores(own, table)
     if not single or len(labels) == 2:  # Every arm's probability is known, not just the row's own.
         counts = abs(np.sum(own - table, axis=0)) / np.sqrt(np.sum(table * (1 - table), axis=0))
         weights = abs(np.sum(own / table - 1, axis=0)) / np.sqrt(np.sum(1 / table - 1, axis=0))
         # The second catches a column of each row's own arm, which may be right on average.
-        surprise = np.maximum(counts, np.minimum(surprise, weights))
-    if surprise.max() > _SURPRISING:
-        k = 1 if len(labels) == 2 else int(surprise.argmax())
+        z = np.maximum(counts, np.minimum(z, weights))
+    if z.max() > _MOST_Z:
+        k = 1 if len(labels) == 2 else int(z.argmax())
         meant = "the treated arm" if len(labels) == 2 else "each row's own arm"
         warn(
             option("propensity") + f" averages {table[:, k].mean():.2f} for {labels[k]!r}, but "

@@ -72,8 +72,8 @@ def _odds(trial: People, target: People) -> Array:
     design = trial.covariates.stack(target.covariates).design()
     scale, size = column_scales(design), design.shape[1]
     rows = np.c_[np.ones(len(design)), (design - design.mean(axis=0)) / scale]
-    # A faint row along each axis, half in the trial, is a ridge in a GLM's own terms.
-    faint = np.c_[np.zeros(size), np.eye(size)]
+    # A light pseudo-row along each axis, half in the trial, is a ridge in a GLM's own terms.
+    ridge_rows = np.c_[np.zeros(size), np.eye(size)]
     weight = np.r_[
         trial.weight * len(trial.weight),
         target.weight * len(target.weight),
@@ -82,6 +82,6 @@ def _odds(trial: People, target: People) -> Array:
     member, used = np.r_[np.arange(len(design)) < len(trial.weight), np.full(size, 0.5)], weight > 0
     with ignoring(RuntimeWarning, PerfectSeparationWarning):  # Only the order of the odds matters.
         fit = GLM(
-            member[used], np.r_[rows, faint][used], Binomial(), var_weights=weight[used]
+            member[used], np.r_[rows, ridge_rows][used], Binomial(), var_weights=weight[used]
         ).fit()
     return fit.params[1:] / scale

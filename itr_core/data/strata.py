@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from itr_core.checks import Array
@@ -45,7 +47,7 @@ def pool_incomplete(
     rows = int(sizes[members].sum())
     warn(
         f"An arm is lacking in {lacking.sum():,} of {len(sizes):,} strata "
-        f"({listing((names[k] for k in np.flatnonzero(lacking)), 5)}). They were pooled into one "
+        f"({_named(names, lacking, 5)}). They were pooled into one "
         f"stratum{joined}, which touches {rows:,} rows ({rows / len(strata):.1%}); none is "
         "left out. Their people are compared with each other, which assumes that those strata had "
         "the same planned allocation. If not, give the "
@@ -56,6 +58,12 @@ def pool_incomplete(
     return codes, np.where(members[strata], strata, -1)
 
 
+def _named(names: list[str], marked: Array, most: int) -> str:
+    """List some strata, with numbered ones in counting order."""
+    ordered = sorted(compress(names, marked), key=lambda name: (len(name), name))
+    return listing(ordered, most)
+
+
 def _refuse_clusters(counts: Array, names: list[str]) -> None:
     """Refuse strata that were not randomized within, since pooling them would hide that."""
     sizes, one_arm = counts.sum(axis=1), np.count_nonzero(counts, axis=1) == 1
@@ -63,7 +71,7 @@ def _refuse_clusters(counts: Array, names: list[str]) -> None:
     if one_arm.all() or sizes[large].sum() > sizes.sum() / 2:
         raise ValueError(
             f"{one_arm.sum():,} of {len(sizes):,} strata hold a single arm "
-            f"({listing((names[k] for k in np.flatnonzero(one_arm)), 5)}), so the arms were not "
+            f"({_named(names, one_arm, 5)}), so the arms were not "
             "assigned within them. If these groups were randomized whole, give them as "
             + option("cluster")
             + " instead."

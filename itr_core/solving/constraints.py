@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import cvxpy as cp
 
 Constraints: TypeAlias = Callable[..., Any] | Sequence[Callable[..., Any]] | None
-Labelled: TypeAlias = "list[tuple[str, cp.Constraint]]"
+LabelledConstraints: TypeAlias = "list[tuple[str, cp.Constraint]]"
 SLACK = 1e-7
 
 
@@ -33,14 +33,14 @@ def constraint_functions(constraints: Constraints) -> list[Callable[..., Any]]:
 
 def build_constraints(
     functions: Sequence[Callable[..., Any]], arguments: tuple[Any, ...], spellings: dict[str, str]
-) -> Labelled:
+) -> LabelledConstraints:
     """Call the user's functions, and label each convex constraint for error messages.
 
     ``spellings`` maps CVXPY's text for an argument to the name that the user knows it by.
     """
     import cvxpy as cp
 
-    built: Labelled = []
+    built: LabelledConstraints = []
     for function in functions:
         try:
             result = function(*arguments)
@@ -89,7 +89,9 @@ def convex_scalar(expression: Any, option: str) -> cp.Expression:
     return expression
 
 
-def check_can_be_met(labelled: Labelled, always: Sequence[cp.Constraint], context: str) -> None:
+def check_can_be_met(
+    labelled: LabelledConstraints, always: Sequence[cp.Constraint], context: str
+) -> None:
     """Raise an error that names the first constraint that leaves no solution."""
     items = [constraint for _, constraint in labelled]
     if not items or is_feasible([*always, *items]):
@@ -104,7 +106,7 @@ def check_can_be_met(labelled: Labelled, always: Sequence[cp.Constraint], contex
             )
 
 
-def verify_constraints(labelled: Labelled) -> None:
+def verify_constraints(labelled: LabelledConstraints) -> None:
     """Reject the variables' current values if they break a constraint."""
     for name, constraint in labelled:
         size = max(1.0, *(float(np.max(np.abs(side.value))) for side in constraint.args))
@@ -113,7 +115,7 @@ def verify_constraints(labelled: Labelled) -> None:
             raise RejectedAnswerError(f"{name} is violated by {violation:.1e}")
 
 
-def are_met(labelled: Labelled) -> bool:
+def are_met(labelled: LabelledConstraints) -> bool:
     """Tell whether the variables' current values meet the constraints."""
     try:
         verify_constraints(labelled)

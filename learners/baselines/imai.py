@@ -13,7 +13,7 @@ from balancing.protocol import Weighting, Weights
 from itr_core.checks import Array, RandomState, check_number
 from itr_core.data.covariates import Sample
 from itr_core.data.goal import Goal
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.data.terms import distinct_values
 from itr_core.errors import OptionError, SolverFailedError
 from itr_core.linalg import column_scales
@@ -119,7 +119,7 @@ class ImaiLearner(Learner):
         self.lower_is_better = lower_is_better
         self.random_state = random_state
 
-    def _learn(self, study: Study) -> BaseRule:
+    def _learn(self, study: StudyData) -> BaseRule:
         study.refuse_designs("ImaiLearner")
         rule = QuadraticRule(study.trial)
         features, names = rule.features(study.trial), rule.names

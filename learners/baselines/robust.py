@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from itr_core.checks import Array, RandomState, check_count, check_number
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import ConvergenceWarning, OptionError, warn
 from itr_core.solving.solvers import Solver, fast_options
 from learners.base import Learner
@@ -145,7 +145,7 @@ class RobustLearner(Learner):
         """Return the options that speed up one of many fits."""
         return fast_options(self.solver)
 
-    def _learn(self, study: Study) -> BaseRule:
+    def _learn(self, study: StudyData) -> BaseRule:
         study.refuse_designs("RobustLearner")
         radii = sorted({check_number("c", value, 1) for value in np.ravel(self.c).tolist()})
         if not radii:
@@ -184,7 +184,7 @@ class RobustLearner(Learner):
         self.converged_, self.solver_ = run.converged, run.solver
         return LinearRule.from_encoding(problem.encoding, *problem.in_user_units(run.theta))
 
-    def _benefits(self, study: Study) -> tuple[Array, Array | None]:
+    def _benefits(self, study: StudyData) -> tuple[Array, Array | None]:
         """Return the AIPW benefit of each trial row, and the predicted one of each target row."""
         equal = np.full(len(study), 1 / len(study))
         nuisance = Nuisance(self.propensity, self.outcome_model, random_state=self.random_state)
@@ -201,7 +201,7 @@ class RobustLearner(Learner):
         return {"Bound c": f"{self.c_:g}", "Solver": self.solver_}, {"Bounds tried": self.path_}
 
 
-def _gain(problem: RuleProblem, study: Study, predicted: Array | None, theta: Array) -> float:
+def _gain(problem: RuleProblem, study: StudyData, predicted: Array | None, theta: Array) -> float:
     if study.target is None:
         return np.nan
     treat = problem.standardize(study.target) @ theta[1:] + theta[0] > 0

@@ -19,12 +19,12 @@ from itr_core.checks import Array
 from itr_core.data.columns import EFFECT, PROGNOSTIC
 from itr_core.data.people import People
 from itr_core.linalg import weighted_gram
-from learners.effects.baseline import Baseline, Rows
-from learners.effects.evidence import Evidence, Fits, Posterior, pooled
+from learners.effects.baseline import Baseline, StandardizedTrial
+from learners.effects.evidence import Fits, Posterior, TermEvidence, pooled
 from learners.effects.features import BLOCK, Surface
 from learners.effects.levels import Families, over_levels
-from learners.effects.prognosis import Observed, Prognosis
-from learners.effects.shapes import LINE, Search
+from learners.effects.prognosis import DistinctRows, Prognosis
+from learners.effects.shapes import LINE, ShapeSearch
 
 # The prior probability of each family. Many trials show no variation, and few a complicated one.
 PRIOR = {"constant": 0.3, "few": 0.4, "linear": 0.25, "smooth": 0.05}
@@ -57,7 +57,7 @@ class EffectAverage:
     fit without it. A model ``to_publish`` holds no one's row, and has a `posterior`.
     """
 
-    def __init__(self, observed: Observed, target: People, to_publish: bool = False):
+    def __init__(self, observed: DistinctRows, target: People, to_publish: bool = False):
         found = self._prognosis = Prognosis(observed, target, anonymous=to_publish)
         covariates, baseline, rows = found.covariates, found.baseline, found.rows
         self._covariates, self._baseline = covariates, baseline
@@ -84,7 +84,7 @@ class EffectAverage:
         self.features = found.features(self._risk_scale, self._shapes)
         self.risk = points[:, -1]
 
-    def _search(self, points: Array, rows: Rows) -> Search:
+    def _search(self, points: Array, rows: StandardizedTrial) -> ShapeSearch:
         """Give half of the covariates' prior to them as they predict the outcome itself.
 
         Risk factors are the likeliest modifiers, and their slopes say nothing of the interactions'
@@ -105,7 +105,7 @@ class EffectAverage:
         risk = _RISK * (len(strength) > 1 and np.isfinite(self._risk_scale))
         proposed = np.array([_PROPOSED[kind] / np.sum(kinds == kind) for kind in kinds])
         chance = np.r_[(1 - risk) * chance[owner], proposed, risk]
-        return Search(
+        return ShapeSearch(
             points,
             np.r_[covariates.numeric, risk > 0],
             np.r_[paired, -1],
@@ -133,7 +133,7 @@ class EffectAverage:
             block = terms[part, :, None] * self._baseline.codes[arm[part], None]
             yield part, block.reshape(len(block), -1)
 
-    def _weigh(self, rows: Rows, terms: Array) -> Evidence:
+    def _weigh(self, rows: StandardizedTrial, terms: Array) -> TermEvidence:
         """Return each term's score and information, with the baseline integrated out."""
         baseline, codes = self._baseline, self._baseline.codes[rows.arm]
         fit, features, weight = baseline.fit, baseline.features, baseline.weight
@@ -144,7 +144,7 @@ class EffectAverage:
             gram += weighted_gram(block, (weight * slope)[part])
             cross += (features[part].T * (weight * slope)[part]) @ block
         self._give = fit.covariance @ cross  # How the baseline gives way to each term.
-        evidence = Evidence(score, gram - cross.T @ self._give, np.ones(len(score)), width)
+        evidence = TermEvidence(score, gram - cross.T @ self._give, np.ones(len(score)), width)
         # The noise is measured around a first, flexible fit, so that a real effect is not in it.
         first = self._over_levels(evidence, self._flexible)["smooth"].mean
         varying = np.sum(terms @ first * codes, axis=1) - features @ (self._give @ first.ravel())
@@ -176,7 +176,9 @@ class EffectAverage:
         self._arms_dispersion = inflation * max(_ratio(*of_arms, width)[0], overall)
         return replace(evidence, dispersion=np.maximum(dispersion, overall))
 
-    def _between_clusters(self, rows: Rows, terms: Array, errors: Array) -> tuple[Array, float]:
+    def _between_clusters(
+        self, rows: StandardizedTrial, terms: Array, errors: Array
+    ) -> tuple[Array, float]:
         """Return each score's variance between clusters, and the arms' design effect."""
         baseline, totals = self._baseline, self._baseline.summed(errors)
         count = totals.shape[0]
@@ -193,17 +195,17 @@ class EffectAverage:
         lines = self._covariates.lines
         return lines, np.full(len(lines), 1 / np.sqrt(self._covariates.count(lines)))
 
-    def _over_levels(self, evidence: Evidence, families: Families) -> dict[str, Posterior]:
+    def _over_levels(self, evidence: TermEvidence, families: Families) -> dict[str, Posterior]:
         levels = self._covariates.levels
         unit = 2 * np.sqrt(self._covariates.count(levels))  # A level's term is -1 or 1.
         return over_levels(evidence, levels, [each / unit for each in self._spreads], families)
 
-    def _flexible(self, evidence: Evidence, _: bool) -> dict[str, Posterior]:
+    def _flexible(self, evidence: TermEvidence, _: bool) -> dict[str, Posterior]:
         products = np.arange(len(self._shapes.prior), len(self._picks))
         spread = np.full(len(products), self._spreads[1])
         return {"smooth": evidence.average(self._surfaces(evidence, products, spread))}
 
-    def _surfaces(self, evidence: Evidence, own: Array, own_spread: Array) -> list[Fits]:
+    def _surfaces(self, evidence: TermEvidence, own: Array, own_spread: Array) -> list[Fits]:
         """Fit a smooth surface of each spread, beside any terms with their ``own`` spreads."""
         lines, spread = self._lines()
         terms = np.r_[lines, len(self._picks) + np.arange(self._covariates.kernel.count)]
@@ -215,7 +217,7 @@ class EffectAverage:
             for each in self._spreads
         ]
 
-    def _families(self, evidence: Evidence, beside_levels: bool) -> dict[str, Posterior]:
+    def _families(self, evidence: TermEvidence, beside_levels: bool) -> dict[str, Posterior]:
         picks = self._picks.copy()
         if beside_levels and len(self._covariates.lines):  # Each level has its effect already.
             picks[self._covariates.levels] = 0
@@ -237,10 +239,10 @@ class EffectAverage:
         smooth = evidence.average(alone + both).times(1 / 2)
         return {"constant": evidence.nothing(), **found, "smooth": smooth}
 
-    def _average(self, evidence: Evidence, distance: float) -> None:
+    def _average(self, evidence: TermEvidence, distance: float) -> None:
         prior = PRIOR | {"constant": PRIOR["constant"] * constant_odds(evidence.width)}
 
-        def families(each: Evidence, beside_levels: bool) -> dict[str, Posterior]:
+        def families(each: TermEvidence, beside_levels: bool) -> dict[str, Posterior]:
             found = self._families(each, beside_levels)
             return {name: found[name].times(chance) for name, chance in prior.items()}
 

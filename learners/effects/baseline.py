@@ -16,7 +16,7 @@ from learners.scores.ridge import FREE, Slopes, arm_codes, fit_ridge, left_out
 _PRODUCTS, _STRATA = 10**6, 10**6 + 1  # Their groups of features, apart from any covariate's.
 
 
-class Rows(NamedTuple):
+class StandardizedTrial(NamedTuple):
     """The trial, with the outcome standardized and the weights counting observations.
 
     ``cluster`` numbers any clusters from 0, and ``strata`` has a column for each stratum.
@@ -39,7 +39,9 @@ class Baseline:
     says where the covariates' features stand.
     """
 
-    def __init__(self, rows: Rows, encoding: Encoding, logistic: bool, products: Array):
+    def __init__(
+        self, rows: StandardizedTrial, encoding: Encoding, logistic: bool, products: Array
+    ):
         self._rows, self.slopes = rows, Slopes.of(rows.design, encoding)
         self.codes = arm_codes(np.bincount(rows.arm, rows.weight) / rows.weight.sum())
         covariates = np.hstack([self.slopes(rows.design), rows.curves, products])

@@ -48,7 +48,7 @@ class Posterior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class TermEvidence:
     """The score and the information of every term, which has ``width`` entries.
 
     ``dispersion`` is each entry's observed variance over the one that ``information`` implies.
@@ -80,7 +80,7 @@ class Evidence:
         log_factor = (np.sum(solved * score, axis=0) - log_size) / 2
         return Fits(terms, spread[:: self.width].T, log_prior + log_factor, (spread * solved).T)
 
-    def given(self, model: Fits) -> tuple[Evidence, Callable[[Posterior], Posterior]]:
+    def given(self, model: Fits) -> tuple[TermEvidence, Callable[[Posterior], Posterior]]:
         """Integrate one model out; also return what puts it back beside a fit to the rest."""
         entries, spread, noise = (each.ravel() for each in self._entries(model.terms, model.spread))
         cross = self.information[entries]

@@ -14,14 +14,14 @@ from learners.effects.features import Features, Surface
 from learners.effects.products import Products
 from learners.effects.proposed import ExternalScores
 from learners.effects.shapes import Shapes
-from learners.rules.document import Format
+from learners.rules.document import FileFormat
 from learners.rules.entries import take_field
 from learners.scores.kernel import Curves, Kernel
 from learners.scores.ridge import Slopes
 
 FORMAT = "transfer-itr effects"
 PLAIN, WITH_EXTERNAL = 1, 2  # The versions. A model is saved in the oldest that can hold it.
-FILE = Format(FORMAT, (PLAIN, WITH_EXTERNAL), "model of effects", "effects.json")
+FILE = FileFormat(FORMAT, (PLAIN, WITH_EXTERNAL), "model of effects", "effects.json")
 _DIGITS = 7  # Of the covariance's root, which is most of the file.
 
 

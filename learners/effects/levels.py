@@ -9,16 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from itr_core.checks import Array
-from learners.effects.evidence import Evidence, Posterior, pooled
+from learners.effects.evidence import Posterior, TermEvidence, pooled
 
 _VARY = 0.25  # The prior probability that the effect differs between the levels.
-_HOPELESS = 7.0  # A spread is not pursued at odds of 1,000 to 1 against it.
+_PRUNING_LOG_ODDS = 7.0  # A spread is not pursued at odds of 1,000 to 1 against it.
 
-Families = Callable[[Evidence, bool], dict[str, Posterior]]
+Families = Callable[[TermEvidence, bool], dict[str, Posterior]]
 
 
 def over_levels(
-    evidence: Evidence, levels: Array, spreads: Sequence[float], families: Families
+    evidence: TermEvidence, levels: Array, spreads: Sequence[float], families: Families
 ) -> dict[str, Posterior]:
     """Average each family over whether, and how much, the terms in ``levels`` vary.
 
@@ -32,7 +32,7 @@ def over_levels(
     fits = [evidence.fit(levels[None], spread) for spread in spreads]
     best = max(0.0, *(fit.log_weight[0] for fit in fits))
     for fit in fits:
-        if fit.log_weight[0] < best - _HOPELESS:
+        if fit.log_weight[0] < best - _PRUNING_LOG_ODDS:
             continue
         rest, joined = evidence.given(fit)
         for name, each in families(rest, True).items():

@@ -17,7 +17,7 @@ from itr_core.data.arms import arm_positions
 from itr_core.data.columns import Column
 from itr_core.data.covariates import Encoding, Sample, Table
 from itr_core.data.region import Region
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import OptionError, listing
 from itr_core.files import write_atomically
 from itr_core.message import option
@@ -77,7 +77,7 @@ class EffectModel:
     external: ExternalScores | None = None
 
     @classmethod
-    def of(cls, average: EffectAverage, study: Study) -> EffectModel:
+    def of(cls, average: EffectAverage, study: StudyData) -> EffectModel:
         """Keep what predicting needs of an average that was fitted to be published."""
         surface, covariance = average.posterior()
         values, vectors = np.linalg.eigh(covariance)
@@ -100,8 +100,8 @@ class EffectModel:
     def predict(self, X: Table, arm: object = None) -> pd.DataFrame:
         """Return each person's expected effect against the control, with a 95% interval.
 
-        The intervals hold the true effect for about 95% of people. That is an average over people:
-        it is less for those whose effect is unusual.
+        The intervals come from the model. They hold the true effect less often for people whose
+        effect is unusual, and where it has a shape that the trial is too small to show.
 
         Parameters
         ----------

@@ -9,8 +9,8 @@ import numpy as np
 from itr_core.checks import Array
 from itr_core.data.covariates import Sample
 from itr_core.data.people import People
-from itr_core.data.study import Study
-from learners.effects.baseline import Baseline, Rows
+from itr_core.data.study_data import StudyData
+from learners.effects.baseline import Baseline, StandardizedTrial
 from learners.effects.covariates import Covariates
 from learners.effects.features import Features, Surface
 from learners.effects.products import find_products
@@ -18,7 +18,7 @@ from learners.effects.shapes import Shapes
 from learners.scores.ridge import counted, level_groups
 
 
-class Observed(NamedTuple):
+class DistinctRows(NamedTuple):
     """Distinct rows with their arms, outcomes and sampling weights.
 
     ``sign`` makes more of the outcome better, and ``strata`` has a column for each stratum.
@@ -34,7 +34,7 @@ class Observed(NamedTuple):
     strata: Array | None = None
 
     @classmethod
-    def of(cls, study: Study, weight: Array) -> Observed:
+    def of(cls, study: StudyData, weight: Array) -> DistinctRows:
         """Take a trial's rows, with any external scores among the covariates."""
         kept, copies = study.distinct_rows()
         design = study.design.rows(kept)
@@ -57,7 +57,7 @@ class Prognosis:
     ``center`` and ``unit``. An ``anonymous`` model holds no one's row.
     """
 
-    def __init__(self, observed: Observed, target: People, anonymous: bool):
+    def __init__(self, observed: DistinctRows, target: People, anonymous: bool):
         encoding, design = observed.covariates.encoding, observed.covariates.design()
         y, logistic = observed.y, observed.logistic
         self.center, self.unit = (
@@ -72,7 +72,7 @@ class Prognosis:
             anonymous,
         )
         points = self.points = self.covariates(design)
-        rows = self.rows = Rows(
+        rows = self.rows = StandardizedTrial(
             design,
             self.covariates.curves(points),
             observed.arm,

@@ -58,7 +58,7 @@ def _bend(values: Array, knot: Array | float, above: Array | float, below: Array
     return above * np.maximum(past, 0) - below * np.minimum(past, 0)
 
 
-class Search:
+class ShapeSearch:
     """Finds the likeliest shapes, by each one's Bayes factor when it is alone.
 
     ``points`` are the trial's features, of which ``numeric`` marks those with over two values.

@@ -15,7 +15,7 @@ from scipy.special import expit, softmax
 
 from itr_core.checks import Array
 from itr_core.data.people import People
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.parallel import single_threaded
 from learners.effects.basis import Basis
 from learners.effects.process import Process, fit_process
@@ -25,7 +25,7 @@ FEWEST_ROWS = 10  # Per arm; with fewer, the noise and the effect cannot be told
 _BASIS_ROWS = 5000  # Enough target rows to place the basis; the rule uses them all.
 _PILOT_ROWS = 2000  # A trial of over twice this takes the slow first steps on such a sample.
 _CLEAR_EVIDENCE = 2.0  # In log marginal likelihood: odds of about 7 to 1.
-_THRESHOLD_ALLOWANCE = 3.0  # A threshold keeps half its share at odds of 20 to 1 against it.
+_THRESHOLD_ALLOWANCE = 3.0  # A threshold keeps half its share at odds of 20 to 1 in its favour.
 _MIXTURE_STEPS = 20  # The three shares move in steps of 5%.
 
 
@@ -37,7 +37,7 @@ class SmoothEffect(NamedTuple):
 
 
 def fit_smooth_effect(
-    study: Study,
+    study: StudyData,
     propensity: Array,
     target: People,
     rng: np.random.Generator,
@@ -51,12 +51,14 @@ def fit_smooth_effect(
         raise ValueError(
             f"Too few rows: an arm has {fewest}, and the smooth model needs {FEWEST_ROWS}."
         )
-    design = study.trial.select(target.covariates.encoding).design()
-    theirs, outcome = target.covariates.design(), study.outcome - known
+    order = study.trial.draw_order
+    design = study.trial.select(target.covariates.encoding).rows(order).design()
+    theirs, outcome = target.covariates.design(), (study.outcome - known)[order]
+    arms, propensity = study.arm[order], propensity[order]
     rows, unit = np.flatnonzero(target.weight), outcome.std()
     if len(rows) > _BASIS_ROWS:
         rows = rng.choice(rows, _BASIS_ROWS, replace=False)
-    root, count = np.sqrt(len(study) * study.base * study.allocation_weight), len(study.arms)
+    root, count = np.sqrt(len(study) * study.base * study.allocation_weight)[order], len(study.arms)
     if study.design.probability is not None:  # The weights have evened the allocation out.
         propensity = np.tile(np.bincount(study.arm), (len(study), 1))
     effect, residual = np.zeros((len(theirs), count)), np.zeros(len(study))
@@ -64,9 +66,9 @@ def fit_smooth_effect(
         basis = Basis(design, theirs[rows], target.weight[rows], rng)
         features, y = basis(design), root * (outcome - outcome.mean()) / unit
         for arm in range(1, count):
-            pair = np.isin(study.arm, (0, arm))
+            pair = np.isin(arms, (0, arm))
             share = propensity[pair, arm] / (propensity[pair, 0] + propensity[pair, arm])
-            given = study.arm[pair] == arm
+            given = arms[pair] == arm
             models, shares = _fit_models(
                 basis, features[pair], y[pair], given, share, root[pair], rng
             )
@@ -74,7 +76,7 @@ def fit_smooth_effect(
             residual[pair] += (
                 shares @ np.array([m.residual for m in models]) / np.where(given, 1, count - 1)
             )
-    return SmoothEffect(unit * effect, unit * residual / root)
+    return SmoothEffect(unit * effect, (unit * residual / root)[np.argsort(order)])
 
 
 def _blended(models: list[Process | Threshold], shares: Array, features: Array) -> Array:

@@ -25,7 +25,7 @@ from itr_core.frames import as_pandas
 from itr_core.message import Message
 from itr_core.parallel import single_threaded
 from learners.effects.average import EffectAverage
-from learners.effects.prognosis import Observed, Prognosis
+from learners.effects.prognosis import DistinctRows, Prognosis
 from learners.effects.proposed import ExternalScores
 from learners.external.choice import Choice
 from learners.external.own_models import OwnModel
@@ -227,7 +227,7 @@ def _default_scores(
     Those balance the arms at every covariate value, and stay bounded where an arm is rare.
     """
     weight = 1 / chance[np.arange(len(y)), rows.arm] / np.sum(1 / chance, axis=1)
-    observed = Observed(rows.covariates, rows.arm, y, weight, logistic)
+    observed = DistinctRows(rows.covariates, rows.arm, y, weight, logistic)
     people = People(rows.covariates, weight / weight.sum())
     if len(rows.arms) == 1:
         surface = Prognosis(observed, people, anonymous=True).of_one_arm()

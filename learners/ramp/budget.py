@@ -6,7 +6,7 @@ holding the boundary to their mean is the budget to first order, and the d.c. al
 the rule about that point. The threshold is then set exactly, and the two moves alternate.
 
 When many who would benefit must go untreated, the ramp prefers to flatten the rule. So each turn
-is also tried with the budget's price, the benefit on the boundary, taken off every benefit.
+is also tried with the shadow price, the benefit on the boundary, taken off every benefit.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ _SINGLE_COVARIATE_STARTS = 2
 
 
 @dataclass(frozen=True)
-class _Target:
+class _BudgetRows:
     rows: Array
     weight: Array
     share: float
@@ -70,7 +70,7 @@ def meet_budget(
     Its weighted 0-1 risk is never above that of the unconstrained rule ``free`` with its
     threshold moved. Nor is its penalized objective, unless a flat rule's is as low.
     """
-    target = _Target(problem.standardize(budget.target), budget.weight, budget.share)
+    target = _BudgetRows(problem.standardize(budget.target), budget.weight, budget.share)
     if target.allows(free.theta):
         return free
     feasible = checks_of(problem) if problem.constraints else None
@@ -92,7 +92,7 @@ def meet_budget(
         ceiling = np.inf
 
     starts, most = _starts(problem, target, moved.theta), problem.risk(moved.theta)
-    price = _price(problem, target.at_budget(starts[-1]))
+    price = _shadow_price(problem, target.at_budget(starts[-1]))
     net = problem.cost * problem.label - price * problem.weight
 
     def rank(run: Descent | None) -> float:
@@ -123,12 +123,12 @@ def meet_budget(
 
 
 def _turns(
-    problem: RuleProblem, optimizer: Optimizer, target: _Target, theta: Array, priced: bool
+    problem: RuleProblem, optimizer: Optimizer, target: _BudgetRows, theta: Array, priced: bool
 ) -> Iterator[tuple[RuleProblem, Descent]]:
     """Turn the rule about its boundary, moving the pivot each round."""
     point, last = target.boundary(theta), np.inf
     for _ in range(_ROUNDS):
-        price = _price(problem, target.at_budget(theta)) if priced else 0.0
+        price = _shadow_price(problem, target.at_budget(theta)) if priced else 0.0
         turned = problem.charged(price).through(point)
         try:
             run = optimizer.run(turned, theta)
@@ -142,14 +142,14 @@ def _turns(
         point, last = (point + target.boundary(theta)) / 2, risk
 
 
-def _price(problem: RuleProblem, theta: Array) -> float:
+def _shadow_price(problem: RuleProblem, theta: Array) -> float:
     """Return the mean benefit of the quarter of the weight that is nearest the boundary."""
     order = np.argsort(np.abs(problem.scores(theta)), kind="stable")
     near = order[: np.searchsorted(np.cumsum(problem.weight[order]), 0.25) + 1]
     return max(float(problem.cost[near] @ problem.label[near] / problem.weight[near].sum()), 0.0)
 
 
-def _starts(problem: RuleProblem, target: _Target, moved: Array) -> list[Array]:
+def _starts(problem: RuleProblem, target: _BudgetRows, moved: Array) -> list[Array]:
     """Start from the moved rule, a regression of the benefit, and the best single covariates.
 
     An unconstrained rule knows who benefits, but not who benefits most.
@@ -166,7 +166,7 @@ def _starts(problem: RuleProblem, target: _Target, moved: Array) -> list[Array]:
 
 
 def _restricted(
-    problem: RuleProblem, optimizer: Optimizer, target: _Target, theta: Array
+    problem: RuleProblem, optimizer: Optimizer, target: _BudgetRows, theta: Array
 ) -> Descent:
     """Meet the budget when a constraint on the intercept stops the threshold from moving.
 

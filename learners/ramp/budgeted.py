@@ -27,7 +27,7 @@ def within_budget(
     solve: Callable[[Problem], tuple[Problem, Descent]],
     optimizer: Optimizer,
 ) -> tuple[Problem, Descent]:
-    """Price the arms or, for two arms' noisy rewards, turn the rule about its boundary.
+    """Find a shadow price or, for two arms' noisy rewards, turn the rule about its boundary.
 
     If the constraints block that, the rule is blended with the one that spends the least.
     """
@@ -35,7 +35,7 @@ def within_budget(
 
     @cache
     def cheapest() -> tuple[Problem, Array]:
-        problem = pose(replace(rewards, values=-np.outer(rewards.weight, budget.prices)))
+        problem = pose(replace(rewards, values=-np.outer(rewards.weight, budget.costs)))
         return problem, optimizer.for_search().run(problem).theta
 
     def cut_back(run: Descent) -> Descent | None:

@@ -45,6 +45,7 @@ from learners.ramp.problem import RuleProblem
 from learners.ramp.search import PENALTY_GRID, best_of_starts, cross_validate_penalty
 from learners.ramp.sqp import checks_of
 from learners.rules.base import chosen_arms
+from learners.rules.base_finder import BaseFinder
 from learners.rules.finder import Rewards
 
 if TYPE_CHECKING:
@@ -52,10 +53,10 @@ if TYPE_CHECKING:
 
 _MAX_CONE_ENTRIES = 100_000
 _LABEL_STAGES = 4  # A ramp 16 times as steep puts a cut within a few people of its place.
-_NEGLIGIBLE = 0.1  # Of a covariate's price: a gain in value that is not worth a sharper ramp.
+_NEGLIGIBLE = 0.1  # Of the complexity penalty: a gain in value that is not worth a sharper ramp.
 
 
-class RampClassifier(ClassifierMixin, BaseEstimator):
+class RampClassifier(BaseFinder, ClassifierMixin, BaseEstimator):
     """A linear classifier under the smoothed ramp loss, which outliers cannot dominate.
 
     With costs ``c`` that sum to 1, labels ``y`` of +1 or -1 and standardized features ``z``,
@@ -125,6 +126,8 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
     >>> RampClassifier().fit([[1], [2], [3], [4]], ["no", "no", "yes", "yes"]).predict([[0], [5]])
     array(['no', 'yes'], dtype='<U3')
     """
+
+    is_linear = True
 
     def __init__(
         self,
@@ -206,7 +209,7 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         ----------
         X : DataFrame or array of shape (n, p)
             Covariates; text and categorical columns are encoded.
-        rewards : array of shape (n, arms)
+        rewards : array of shape (n, n_arms)
             What each row gains under each arm, control first. Of two, the better arm is the row's
             label, and the difference is its cost. With more, the rule has a score per arm.
 
@@ -239,7 +242,7 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
     def _posing(
         self, rewards: Rewards, objective: dict[str, Any], strengths: list[float]
     ) -> Callable[[Rewards], Problem]:
-        """Return what poses the problem of some rewards, or of the same net of a price."""
+        """Return what poses the problem of some rewards, or of the same net of a shadow price."""
         two_arms = rewards.values.shape[1] == 2
         if not two_arms and not isinstance(objective["loss"], SmoothedRamp):
             raise OptionError("With more than two arms the loss is the ramp. Remove loss=.")
@@ -265,7 +268,7 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         optimizer, objective, strengths = self._options(large)
         objective["prepared"] = rewards.prepared
         stakes = np.ptp(rewards.values, axis=1).sum()
-        negligible = _NEGLIGIBLE * rewards.price / stakes if stakes else 0.0
+        negligible = _NEGLIGIBLE * rewards.complexity_penalty / stakes if stakes else 0.0
         rng, pose = generator(self.random_state), self._posing(rewards, objective, strengths)
 
         def solve(problem: Problem) -> tuple[Problem, Descent]:
@@ -311,9 +314,34 @@ class RampClassifier(ClassifierMixin, BaseEstimator):
         stages = _LABEL_STAGES if isinstance(read_loss(self.loss), SmoothedRamp) else 0
         return {"penalty": 1e-3, "max_iter": 500, "n_starts": 1, "sharpen": stages}
 
-    def check_options(self) -> None:
+    def set_up_adaptive(self) -> None:
         """Refuse options that are wrong whatever the data are."""
+        # Check now: if the rule is constant, the finder is never fitted and a bad option goes
+        # unnoticed.
         self._options(False)
+
+    def sharpen_to(self, stages: int) -> bool:
+        """Raise ``sharpen`` to at least this, and tell whether the loss is the ramp."""
+        if is_ramp := isinstance(read_loss(self.loss), SmoothedRamp):
+            self.sharpen = max(check_count("sharpen", self.sharpen, 0), stages)
+        return is_ramp
+
+    def fit_facts(self) -> dict[str, str]:
+        """Return the risk and the solver, unless the rule needed no fit."""
+        if not hasattr(self, "rule_"):
+            return {}
+        state = "converged" if self.converged_ else "NOT converged"
+        return {
+            "Training 0-1 risk": f"{self.risk_:.4f}",
+            "Rule's solver": f"{self.solver_}, {state} after {self.n_iter_} d.c. step(s)",
+        }
+
+    def method_words(self, cite: Callable[[str], str]) -> str:
+        """Name the solver that really did the work."""
+        solver = getattr(self, "solver_", "")
+        if solver.isupper():
+            return f"as a linear score, by convex programs in CVXPY {cite('cvxpy')} ({solver})"
+        return "as a linear score" + f", by the toolkit's own solver ({solver})" * bool(solver)
 
     def fast_options(self, samples: object = None) -> dict[str, str]:
         """Return the options that speed up one of many fits."""

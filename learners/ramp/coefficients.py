@@ -11,8 +11,8 @@ import numpy as np
 from itr_core.data.arms import arm_positions
 from itr_core.data.columns import MISSING_LEVEL, Column
 from itr_core.data.covariates import Encoding
-from itr_core.errors import InputWarning, MalformedConstraintError, suggestion, warn
-from itr_core.solving.constraints import Labelled, build_constraints
+from itr_core.errors import InputWarning, MalformedConstraintError, listing, suggestion, warn
+from itr_core.solving.constraints import LabelledConstraints, build_constraints
 from learners.ramp.loopholes import coefficient_table, intercepts_with_gaps, loopholes, two_levels
 
 
@@ -39,6 +39,9 @@ class Coefficients(Mapping[Any, Any]):
         for column in encoding.columns:
             at = [features.index(name) for name in column.features]
             self._groups[column.name] = slopes[at[0]] if len(at) == 1 else slopes[at]
+
+    def __repr__(self) -> str:
+        return f"Coefficients({listing(self._listed, 20)})"
 
     def spellings(self) -> dict[str, str]:
         """Map CVXPY's text for each coefficient to its name, to quote a constraint readably."""
@@ -75,10 +78,10 @@ def constraints_on(
     arms: Sequence[object],
     intercept: Any,
     slopes: Any,
-) -> Labelled:
+) -> LabelledConstraints:
     """Build a user's constraints on a rule, and on each other way to read its steps and gaps."""
 
-    def build(intercept: Any, slopes: Any) -> Labelled:
+    def build(intercept: Any, slopes: Any) -> LabelledConstraints:
         return _as_written(functions, encoding, Coefficients(encoding, arms, intercept, slopes))
 
     marks, held = loopholes(build, encoding, len(arms))
@@ -93,7 +96,7 @@ def constraints_on(
 
 def _as_written(
     functions: Sequence[Callable[..., Any]], encoding: Encoding, coef: Coefficients
-) -> Labelled:
+) -> LabelledConstraints:
     try:
         return build_constraints(functions, (coef,), coef.spellings())
     except KeyError as error:

@@ -11,7 +11,7 @@ from itr_core.checks import Array
 from itr_core.errors import SolverFailedError
 from itr_core.solving.constraints import (
     SLACK,
-    Labelled,
+    LabelledConstraints,
     are_met,
     check_can_be_met,
     verify_constraints,
@@ -19,7 +19,7 @@ from itr_core.solving.constraints import (
 from itr_core.solving.solvers import Program, RejectedAnswerError, Solver, is_feasible
 from learners.ramp.base import Problem
 from learners.ramp.coefficients import constraints_on
-from learners.ramp.smooth_steps import Step
+from learners.ramp.smooth_steps import StepSolver
 
 if TYPE_CHECKING:
     import cvxpy as cp
@@ -47,7 +47,7 @@ class Feasible:
         self.theta = cp.Variable(problem.size, name="theta", bounds=bounds)
         fixed = np.flatnonzero(~problem.free)
         self.pinned = [self.theta[fixed] == 0] if len(fixed) else []
-        self.labelled: Labelled = []
+        self.labelled: LabelledConstraints = []
         if problem.constraints:
             self.labelled = constraints_on(
                 problem.constraints,
@@ -77,7 +77,7 @@ class Feasible:
         return are_met(self.labelled)
 
 
-class CvxpyStep(Step):
+class CvxpyStep(StepSolver):
     """Only the linear term changes between steps, so it is the program's one parameter."""
 
     def __init__(self, problem: Problem, solver: Solver):

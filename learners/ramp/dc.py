@@ -13,11 +13,11 @@ from itr_core.solving.solvers import Solver
 from learners.ramp.base import Problem
 from learners.ramp.cvxpy_step import CvxpyStep, Feasible
 from learners.ramp.model_step import ModelStep
-from learners.ramp.smooth_steps import LbfgsStep, NewtonStep, Step
+from learners.ramp.smooth_steps import LbfgsStep, NewtonStep, StepSolver
 from learners.ramp.sqp import search
 
 MAX_CONE_ROWS = 5000
-_SLIDE, _SQP = "lbfgs", "sqp"
+_LBFGS, _SQP = "lbfgs", "sqp"
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Descent:
     solver: str
 
 
-def descend(step: Step, start: Array, max_iter: int, tol: float) -> Descent:
+def descend(step: StepSolver, start: Array, max_iter: int, tol: float) -> Descent:
     """Replace the concave part by its tangent and minimize, until the tangent stops moving."""
     problem, theta = step.problem, start
     linear = problem.concave(theta)[1]
@@ -49,7 +49,7 @@ def descend(step: Step, start: Array, max_iter: int, tol: float) -> Descent:
     return Descent(theta, history, False, step.name)
 
 
-def slide(problem: Problem, start: Array) -> Descent:
+def quasi_newton(problem: Problem, start: Array) -> Descent:
     """Minimize the whole objective by L-BFGS. Where its gradient is zero, a d.c. step stays put."""
     from scipy.optimize import minimize
 
@@ -61,7 +61,7 @@ def slide(problem: Problem, start: Array) -> Descent:
 
     options = {"ftol": problem.patience / 1000, "gtol": 1e-7, "maxiter": 2000}
     result = minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
-    return Descent(result.x * problem.free, [float(result.fun)], result.status != 1, _SLIDE)
+    return Descent(result.x * problem.free, [float(result.fun)], result.status != 1, _LBFGS)
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Optimizer:
     def _prefers_newton(self, problem: Problem) -> bool:
         return self.solver.prefers_newton(self.searching or len(problem.cost) > MAX_CONE_ROWS)
 
-    def step(self, problem: Problem) -> Step:
+    def step(self, problem: Problem) -> StepSolver:
         """Prepare the subproblem's solver."""
         if self.solver.name == "lbfgs":
             return LbfgsStep(problem)
@@ -132,7 +132,7 @@ class Optimizer:
         if self._obstacle(problem):
             found = descend(self.for_search().step(problem), start, self.max_iter, self.tol)
         else:
-            found = slide(problem, start)
+            found = quasi_newton(problem, start)
         return self._finish(problem, found)
 
     def confirm(self, problem: Problem, found: Descent) -> Descent:

@@ -10,9 +10,11 @@ import numpy as np
 from itr_core.checks import Array
 from itr_core.data.columns import MISSING_LEVEL
 from itr_core.data.covariates import Encoding
-from itr_core.solving.constraints import Labelled
+from itr_core.solving.constraints import LabelledConstraints
 
-Build = Callable[[Any, Any], Labelled]  # Makes the constraints from an intercept and slopes.
+Build = Callable[
+    [Any, Any], LabelledConstraints
+]  # Makes the constraints from an intercept and slopes.
 _FAR = 1e6  # A move that shows through any maximum or minimum.
 
 

@@ -1,4 +1,4 @@
-"""A budget by pricing: charge each arm for what it uses, so that the best rule just fits."""
+"""A budget by its shadow price: charge each arm for its cost, so that the best rule just fits."""
 
 from __future__ import annotations
 
@@ -47,13 +47,13 @@ def priced_rule(
 
     while prices:
         price = prices.pop(0)
-        charged = rewards.values - price * rewards.weight[:, None] * budget.prices
+        charged = rewards.values - price * rewards.weight[:, None] * budget.costs
         flat = np.ptp(charged, axis=1).sum() <= 1e-9 * np.ptp(rewards.values, axis=1).sum()
         problem, run = solve(plain if flat else pose(replace(rewards, values=charged)))
         moved = list(intercepts.onto_budget(run.theta, price > 0, rewards.modelled))
         kept = list(filter(intercepts.permitted, moved))
         blocked = len(kept) < len(moved)
-        if blocked and rewards.modelled and len(budget.prices) > 2:
+        if blocked and rewards.modelled and len(budget.costs) > 2:
             kept += filter(intercepts.permitted, intercepts.one_arm_raised(run.theta))
         found += [(problem, replace(run, theta=theta)) for theta in kept]
         if blocked and (rewards.modelled or not found) and (less := cut_back(run)):
@@ -69,7 +69,7 @@ class _Intercepts:
     """Moves a rule's intercepts to change what it spends. ``design`` holds the budget's rows."""
 
     def __init__(self, problem: Problem, budget: Budget):
-        self._budget, self._width = budget, len(budget.prices) - 1
+        self._budget, self._width = budget, len(budget.costs) - 1
         self._basis = problem.basis if isinstance(problem, ArmsProblem) else np.array([[-0.5, 0.5]])
         self._checks = checks_of(problem) if problem.constraints else None
         self._affordable = affordable_under(problem, budget)
@@ -88,26 +88,26 @@ class _Intercepts:
 
     def falls_short(self, theta: Array) -> bool:
         """Tell whether a rule leaves much of the budget."""
-        budget, least = self._budget, self._budget.prices.min()
+        budget, least = self._budget, self._budget.costs.min()
         spent = budget.spent(self._scores(theta).argmax(axis=1))
         return bool(spent - least < _ENOUGH * (budget.share - least))
 
     def onto_budget(self, theta: Array, spend: bool, centred: bool) -> Iterator[Array]:
-        """Charge each arm by its price: as little as fits and, to ``spend`` it all, even less.
+        """Charge each arm by its cost: as little as fits and, to ``spend`` it all, even less.
 
         A ``centred`` cut leaves no one on the edge.
         """
         budget, scores = self._budget, self._scores(theta)
         for shift in {least_price(scores, budget), least_price(scores, budget, spend=spend)}:
-            room = price_to_next_change(scores - shift * budget.prices, budget.prices)
+            room = price_to_next_change(scores - shift * budget.costs, budget.costs)
             if centred and shift and np.isfinite(room):
                 shift += room / 2
-            yield self._adding(theta, -shift * budget.prices)
+            yield self._adding(theta, -shift * budget.costs)
 
     def one_arm_raised(self, theta: Array) -> Iterator[Array]:
         """Spend what is left on each arm in turn, since a bar on one need not hold the others."""
-        prices, reach = self._budget.prices, 2 * np.ptp(self._scores(theta))
-        for arm in np.eye(len(prices))[prices > prices.min()]:
+        costs, reach = self._budget.costs, 2 * np.ptp(self._scores(theta))
+        for arm in np.eye(len(costs))[costs > costs.min()]:
             found = blended(theta, self._adding(theta, reach * arm), self._affordable)
             if found is not None and self._affordable(found):
                 yield found
@@ -122,7 +122,7 @@ def _implied_price(rewards: Rewards, budget: Budget, ours: Array, theirs: Array)
 def _prices(rewards: Rewards, budget: Budget, implied: float) -> Iterator[float]:
     """Return the prices to try."""
     if rewards.modelled:
-        least, own = budget.prices.min(), replace(budget, weight=rewards.weight)
+        least, own = budget.costs.min(), replace(budget, weight=rewards.weight)
         shares = [least + times * (budget.share - least) for times in (1, *_OTHER_BUDGETS)]
         yield from (least_price(rewards.per_person, replace(own, share=share)) for share in shares)
         return

@@ -11,6 +11,7 @@ import numpy as np
 
 from itr_core.checks import Array
 from itr_core.data.covariates import Sample
+from itr_core.parallel import threads_for_blocks
 from learners.ramp.base import Problem, standardized
 from learners.rules.linear import LinearRule
 
@@ -74,11 +75,12 @@ class RuleProblem(Problem):
     def curvature(self, theta: Array) -> Array:
         """Return the Hessian of the convex part."""
         hessian = np.zeros((len(theta), len(theta)))
-        for rows, cost in self.blocks:
-            bend = cost * self.loss.curvature(rows @ theta)
-            if len(theta) >= _WIDE:  # Most rows lie off the curved part of the loss.
-                rows, bend = rows[bend > 0], bend[bend > 0]
-            hessian += (rows.T * bend) @ rows
+        with threads_for_blocks(len(self.cost), len(theta)):
+            for rows, cost in self.blocks:
+                bend = cost * self.loss.curvature(rows @ theta)
+                if len(theta) >= _WIDE:  # Most rows lie off the curved part of the loss.
+                    rows, bend = rows[bend > 0], bend[bend > 0]
+                hessian += (rows.T * bend) @ rows
         return hessian
 
     def expression(self, theta: cp.Expression) -> cp.Expression:
@@ -119,7 +121,7 @@ class RuleProblem(Problem):
         )
 
     def charged(self, price: float) -> RuleProblem:
-        """Take a price, per unit of weight, off every row's benefit."""
+        """Take a shadow price, per unit of weight, off every row's benefit."""
         net = self.cost * self.label - price * self.weight
         if not price or np.abs(net).sum() < 1e-9:  # With equal benefits, nothing would be left.
             return self

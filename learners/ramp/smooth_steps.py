@@ -13,7 +13,7 @@ from learners.ramp.base import Problem
 _PRECISION = 1e-10
 
 
-class Step:
+class StepSolver:
     """A solver of ``min convex part + penalty + linear @ theta``, for one problem."""
 
     name = ""
@@ -43,7 +43,7 @@ class Step:
         return float(optimality_gap(self.gradient(theta, linear), theta, self.l1).max())
 
 
-class NewtonStep(Step):
+class NewtonStep(StepSolver):
     """Warm-started Newton. The ramp's subproblem is piecewise quadratic, so it ends exactly."""
 
     name = "newton"
@@ -113,7 +113,7 @@ class NewtonStep(Step):
         return point, gradient
 
 
-class LbfgsStep(Step):
+class LbfgsStep(StepSolver):
     """L-BFGS, as in the paper."""
 
     name = "lbfgs"

@@ -7,7 +7,7 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 
-class Format(NamedTuple):
+class FileFormat(NamedTuple):
     """A kind of file: its ``name`` inside, and the ``noun`` and ``file`` that an error uses."""
 
     name: str

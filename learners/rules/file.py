@@ -16,7 +16,7 @@ from itr_core.data.covariates import Encoding
 from itr_core.data.goal import Goal
 from itr_core.files import write_atomically
 from learners.rules.base import BaseRule
-from learners.rules.document import Format
+from learners.rules.document import FileFormat
 from learners.rules.entries import (
     arm_entry,
     column_entries,
@@ -36,7 +36,7 @@ FORMAT = "transfer-itr rule"
 VERSION = 2
 LATEST = 3
 MAX_BYTES = 5_000_000
-_FILE = Format(FORMAT, (1, VERSION, LATEST), "saved rule", "rule.json", MAX_BYTES)
+_FILE = FileFormat(FORMAT, (1, VERSION, LATEST), "saved rule", "rule.json", MAX_BYTES)
 _FIELDS = "format version intercept covariates by_name array_columns goal training_digest"
 _LATER_FIELDS = "kind arms verdict tree region"
 

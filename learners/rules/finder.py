@@ -39,33 +39,34 @@ class Finder(Protocol):
 class Budget:
     """The most to spend per person, on the target's rows with their weights.
 
-    ``prices`` holds what each arm uses; with two arms, ``share`` is the largest share to treat.
+    ``costs`` holds what each arm uses of it; any cost to the outcome is already off the rewards.
+    With two arms, ``share`` is the largest share to treat.
     """
 
     share: float
     target: Sample
     weight: Array
-    prices: Array = field(default_factory=lambda: np.array([0.0, 1.0]))
+    costs: Array = field(default_factory=lambda: np.array([0.0, 1.0]))
 
     def spent(self, arms: Array) -> float:
-        """Return the mean price of giving the target's rows these arms."""
-        return float(self.weight @ self.prices[arms])
+        """Return the mean cost of giving the target's rows these arms."""
+        return float(self.weight @ self.costs[arms])
 
     def allows(self, arms: Array) -> bool:
         """Tell whether these arms for the target's rows are within the budget."""
-        return self.spent(arms) <= self.share + 1e-12 * self.prices.max()
+        return self.spent(arms) <= self.share + 1e-12 * self.costs.max()
 
 
 def least_price(scores: Array, budget: Budget, *, spend: bool = False) -> float:
-    """Return the least charge per unit of price at which the highest scores fit the budget.
+    """Return the least shadow price, per unit of cost, at which the highest scores fit the budget.
 
     With ``spend`` it may be negative, so that none of the budget is left.
     """
-    steps = np.diff(np.unique(budget.prices))
+    steps = np.diff(np.unique(budget.costs))
     reach = (np.ptp(scores) or 1.0) * 2 / steps.min(initial=np.inf)
 
     def chosen(charge: float, rows: Array | slice = slice(None)) -> Array:
-        return np.argmax(scores[rows] - charge * budget.prices, axis=1)
+        return np.argmax(scores[rows] - charge * budget.costs, axis=1)
 
     low, high = -reach * spend, reach
     if budget.allows(dear := chosen(low)):
@@ -82,10 +83,10 @@ def least_price(scores: Array, budget: Budget, *, spend: bool = False) -> float:
     return high + 1e-9 * reach  # The gap keeps a tie on its side in the user's units.
 
 
-def price_to_next_change(scores: Array, prices: Array) -> float:
+def price_to_next_change(scores: Array, costs: Array) -> float:
     """Return how much further a charge can rise before any row moves to a cheaper arm."""
     chosen = scores.argmax(axis=1)
-    saving, lead = prices[chosen, None] - prices, scores.max(axis=1, keepdims=True) - scores
+    saving, lead = costs[chosen, None] - costs, scores.max(axis=1, keepdims=True) - scores
     return float(np.min(lead[saving > 0] / saving[saving > 0], initial=np.inf))
 
 
@@ -94,8 +95,8 @@ class Rewards:
     """What each row gains under each arm. A rule's value is the sum of the entries it picks.
 
     ``weight`` is the share of the target that each row stands for. ``modelled`` says that the
-    values are a model's, free of noise.
-    ``target`` is the target's own rows, and ``price`` what each further part of a rule must add.
+    values are a model's, free of noise. ``target`` is the target's own rows.
+    ``complexity_penalty`` is what each further term, step or leaf of a rule must add.
     ``held`` names covariates whose slopes must be 0, and ``prepared`` is what the finder made of
     its constraints beforehand. The toolkit's own finders take this in place of the bare array.
     """
@@ -107,7 +108,7 @@ class Rewards:
     modelled: bool = False
     arms: tuple[object, ...] = ()
     target: People | None = None
-    price: float = 0.0
+    complexity_penalty: float = 0.0
     held: tuple[str, ...] = ()
     prepared: Any = None
 
@@ -156,10 +157,10 @@ class Rewards:
         return float(self.values[np.arange(len(arms)), arms].sum())
 
     def charged(self, scores: Array) -> Array:
-        """Take from each arm's score the least charge on its price that keeps to any budget."""
+        """Take from each arm's score the least charge on its cost that keeps to any budget."""
         if (budget := self.budget) is None:
             return scores
-        return scores - budget.prices * least_price(scores, replace(budget, weight=self.weight))
+        return scores - budget.costs * least_price(scores, replace(budget, weight=self.weight))
 
     def ranked_by(self, scores: Array) -> float:
         """Return the value of treating the highest scores, at the best threshold in the budget."""

@@ -11,7 +11,7 @@ from itr_core.checks import Array
 from itr_core.data.covariates import Sample
 
 _MOST_WORDS = 16  # Of 64 bits. With a bit per row at most, no one's presence can be read from them.
-_ALARM = 3.5  # Standard errors by which a sketch must agree: a false alarm in 4,000.
+_CRITICAL_Z = 3.5  # Standard errors by which a sketch must agree: a false alarm in 4,000.
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,6 @@ def _resembles(sketch: bytes, rows: Array) -> bool:
     bits = np.unpackbits(np.frombuffer(sketch, np.uint8))
     agreement = np.mean(bits == _majorities(keys, len(bits) // 64))
     # The cosine is the shared rows over the geometric mean of the two counts.
-    shared = np.cos(np.pi * (1 - agreement + _ALARM / (2 * np.sqrt(len(bits)))))
+    shared = np.cos(np.pi * (1 - agreement + _CRITICAL_Z / (2 * np.sqrt(len(bits)))))
     # With coarse data strangers share rows too, the more so if the first trial was the larger.
     return bool(shared > 3 * counts[counts > 1].sum() / len(rows))

@@ -12,7 +12,8 @@ from learners.rules.file import SavableRule
 from learners.rules.rounding import DIGITS, MOST_DIGITS
 from learners.rules.words import Card
 
-_ASTRAY = 2e-3  # The share of people for whom the printed steps may differ from the rule.
+# The share of people for whom the printed steps may differ from the rule.
+_MOST_DISAGREEMENT = 2e-3
 
 
 class ScoreRule(SavableRule):
@@ -40,6 +41,9 @@ class ScoreRule(SavableRule):
             self.digits = digits
             card = self.card()
             pairs = zip(samples, arms, strict=True)
-            if all(weight @ (card.follow(each) != own) <= _ASTRAY for (each, weight), own in pairs):
+            if all(
+                weight @ (card.follow(each) != own) <= _MOST_DISAGREEMENT
+                for (each, weight), own in pairs
+            ):
                 break
         return self

@@ -52,6 +52,11 @@ class Incomplete(Outcome):
     """
 
     def __init__(self, values: ArrayLike, earlier: Any = None):
+        if isinstance(values, Outcome):
+            raise TypeError(
+                f"Incomplete takes the values themselves, with NaN where they are missing; got a "
+                f"{type(values).__name__}."
+            )
         values, earlier = as_pandas(values), as_pandas(earlier)
         name, index = str(getattr(values, "name", None) or "outcome"), labels_of(values, earlier)
         super().__init__(read_with_gaps(values, np.size(values), "outcome"), name, index)
@@ -187,9 +192,11 @@ def _follow_up(data: Incomplete, arm: Array, design: Array) -> _FollowUp:
             continue
         known, own = features[rows, : widths[visit]], group[: widths[visit]]
         # A line through a long tail would give someone far out, who stayed, almost no chance.
-        tame = known[:, own != _LONG_TAILED]
-        model = fit_ridge(tame, 1.0 * stayed, np.ones(len(tame)), own[own != _LONG_TAILED], True)
-        staying = model.mean(tame @ model.coef)
+        short_tailed = known[:, own != _LONG_TAILED]
+        model = fit_ridge(
+            short_tailed, 1.0 * stayed, np.ones(len(short_tailed)), own[own != _LONG_TAILED], True
+        )
+        staying = model.mean(short_tailed @ model.coef)
         # Earlier visits nearly always foretell the outcome, so their slopes are not shrunk.
         own = np.where(own == _VISITS, FREE, own)
         numbers[rows] = _augmented(known, own, numbers[rows], stayed, staying, binary)

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from itr_core.checks import Array, check_number
-from itr_core.data.outcome import Adjusters, Outcome, Part, Unobserved, as_outcome
+from itr_core.data.outcome import Adjusters, Outcome, OutcomePart, Unobserved, as_outcome
 from itr_core.display import decimal
 from itr_core.errors import OptionError
 from itr_core.message import option
@@ -93,10 +93,13 @@ class NetBenefit(Outcome):
         return list(dict.fromkeys([*self.outcome.methods, *self.harm.methods, (own, ())]))
 
     @property
-    def parts(self) -> dict[str, Part]:
+    def parts(self) -> dict[str, OutcomePart]:
         """The outcome and the harm, and whatever guards either."""
         outcome = self.outcome
-        parts = {"outcome": Part(outcome, outcome.words, self.sign), "harm": self.harm.as_harm()}
+        parts = {
+            "outcome": OutcomePart(outcome, outcome.words, self.sign),
+            "harm": self.harm.as_harm(),
+        }
         for name, each in ("outcome", outcome), ("harm", self.harm):
             for inner, part in each.parts.items():
                 if part.outcome is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
 from itr_core.checks import Array, check_choice, reject_rows
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import (
     ConvergenceWarning,
     OptionError,
@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 
 # A name, a statsmodels family, or a scikit-learn model.
 OutcomeModel: TypeAlias = Union[str, "Family", BaseEstimator]
-_WILD = 20  # Times the range of the fitted values; no sound model spreads its predictions so far.
+# Times the range of the fitted values; no sound model spreads its predictions so far.
+_MOST_EXTRAPOLATION = 20
 MODELS = ("linear", "ridge")
 
 
@@ -49,7 +50,7 @@ class ArmsModel(Protocol):
     def predict(self, design: Array) -> Array:
         """Return a column of predictions per arm."""
 
-    def responder(self, study: Study, weights: Array, designs: Sequence[Array]) -> Responder:
+    def responder(self, study: StudyData, weights: Array, designs: Sequence[Array]) -> Responder:
         """Prepare to differentiate weighted sums of some rows' predictions in each outcome."""
 
 
@@ -63,12 +64,12 @@ class ByArm:
         """Return a column of predictions per arm."""
         return np.column_stack([model.predict(design) for model in self.models])
 
-    def responder(self, study: Study, weights: Array, designs: Sequence[Array]) -> Responder:
+    def responder(self, study: StudyData, weights: Array, designs: Sequence[Array]) -> Responder:
         """Prepare each row's part in sums of predictions; a flexible model counts as known."""
         return partial(self._response, study, weights, designs)
 
     def _response(
-        self, study: Study, weights: Array, designs: Sequence[Array], shares: Sequence[Array]
+        self, study: StudyData, weights: Array, designs: Sequence[Array], shares: Sequence[Array]
     ) -> Response:
         derivative, leverage = np.zeros((2, len(study)))
         design, weights = study.trial.predictors(), weights * study.allocation_weight
@@ -101,7 +102,7 @@ class OutcomeFit:
     def predict(self, design: Array) -> Array:
         """Return every arm's prediction for new rows, averaged over the folds."""
         predicted = np.mean([model.predict(design) for model in self.models], axis=0)
-        if np.ptp(predicted) > _WILD * np.ptp(self.fitted) > 0:
+        if np.ptp(predicted) > _MOST_EXTRAPOLATION * np.ptp(self.fitted) > 0:
             warn(
                 f"The outcome model predicts from {predicted.min():.3g} to {predicted.max():.3g} "
                 "in the target, but from "
@@ -119,7 +120,7 @@ def is_glm(model: OutcomeModel) -> bool:
 
 def fit_outcome(
     model: OutcomeModel,
-    study: Study,
+    study: StudyData,
     weights: Array,
     folds: Array,
     seed: int,
@@ -140,7 +141,7 @@ def fit_outcome(
 
 
 def fit_arms(
-    model: OutcomeModel, study: Study, design: Array, weights: Array, seed: int, rows: Array
+    model: OutcomeModel, study: StudyData, design: Array, weights: Array, seed: int, rows: Array
 ) -> ArmsModel:
     """Fit the ridge, or else each arm on its own, which equals one model on (1, X, A, AX)."""
     if isinstance(model, str) and check_choice("outcome_model", model, MODELS) == "ridge":
@@ -172,7 +173,7 @@ def fit_arms(
     )
 
 
-def _names(study: Study) -> list[str]:
+def _names(study: StudyData) -> list[str]:
     return ["control", "treated"] if len(study.arms) == 2 else [repr(arm) for arm in study.arms]
 
 
@@ -192,7 +193,7 @@ def _family(model: OutcomeModel, outcome: Array) -> Family | None:
 
 
 def _fit_glms(
-    family: Family | None, study: Study, design: Array, weights: Array, arms: list[Array]
+    family: Family | None, study: StudyData, design: Array, weights: Array, arms: list[Array]
 ) -> list[WeightedModel]:
     scale, encoding = column_scales(design), study.trial.with_scores().encoding
     models = [

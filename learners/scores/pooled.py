@@ -10,7 +10,7 @@ import numpy as np
 
 from itr_core.checks import Array
 from itr_core.data.people import People
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.linalg import column_scales
 from learners.scores.kernel import CENTRES, Curves
 from learners.scores.ridge import FREE, Slopes, arm_codes, counted, fit_ridge
@@ -44,7 +44,7 @@ class PooledRidge:
     terms too, which bend with the trial and stay uncertain where the trial is thin.
     """
 
-    def __init__(self, study: Study, design: Array, weights: Array, rows: Array):
+    def __init__(self, study: StudyData, design: Array, weights: Array, rows: Array):
         self._curves, self._extent = None, np.ones(0)
         if 1 / (weights @ weights) < _UNEVEN * len(weights):
             rng, people = np.random.default_rng(0), study.people(weights)
@@ -89,7 +89,7 @@ class PooledRidge:
         """Return a column of predictions per arm."""
         return self._center + self._unit * self._fit.mean(self._linear(self._terms(design)))
 
-    def responder(self, study: Study, weights: Array, designs: Sequence[Array]) -> Responder:
+    def responder(self, study: StudyData, weights: Array, designs: Sequence[Array]) -> Responder:
         """Prepare each row's part in sums of predictions, taking the penalties as known."""
         fit, features = self._fit, self._features(study.trial.predictors(), study.arm)
         solved = (

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, is_classifier
 
 from itr_core.checks import Array, check_choice, reject_rows
-from itr_core.data.doubts import warn_if_arm_is_predictable
+from itr_core.data.assumptions import warn_if_arm_is_predictable
 from itr_core.data.probabilities import read_probabilities
-from itr_core.data.study import Study
+from itr_core.data.study_data import StudyData
 from itr_core.errors import OptionError, OverlapWarning, warn
 from itr_core.linalg import column_scales
 from itr_core.parallel import run_tasks
@@ -36,7 +36,7 @@ def is_default(propensity: Propensity) -> bool:
 
 def fit_propensity(
     propensity: Propensity,
-    study: Study,
+    study: StudyData,
     weights: Array,
     folds: Array,
     seed: int,
@@ -81,14 +81,16 @@ def fit_propensity(
 
 def _cross_fitted(
     model: Callable[[], FlexibleModel],
-    study: Study,
+    study: StudyData,
     weights: Array,
     folds: Array,
     n_jobs: int | None,
     given: Array,
 ) -> Array:
     held_out = [folds == fold for fold in range(folds.max() + 1)]
-    work = partial(_out_of_fold, model, study.trial.design(), given, weights)
+    work = partial(
+        _out_of_fold, model, study.trial.design(), given, weights, study.trial.draw_order
+    )
     scores = np.empty(len(study))
     for rows, part in zip(held_out, run_tasks(work, held_out, n_jobs, "Propensity"), strict=True):
         scores[rows] = part
@@ -96,12 +98,18 @@ def _cross_fitted(
 
 
 def _out_of_fold(
-    model: Callable[[], FlexibleModel], design: Array, treatment: Array, weights: Array, rows: Array
+    model: Callable[[], FlexibleModel],
+    design: Array,
+    treatment: Array,
+    weights: Array,
+    order: Array,
+    rows: Array,
 ) -> Array:
-    return model().fit(design[~rows], treatment[~rows], weights[~rows]).predict(design[rows])
+    others = order[~rows[order]]
+    return model().fit(design[others], treatment[others], weights[others]).predict(design[rows])
 
 
-def _logistic(study: Study, weights: Array, given: Array) -> Array:
+def _logistic(study: StudyData, weights: Array, given: Array) -> Array:
     from statsmodels.genmod.families import Binomial
 
     design, encoding = study.trial.design(), study.trial.encoding
@@ -115,7 +123,7 @@ def _logistic(study: Study, weights: Array, given: Array) -> Array:
     return model.predict(design)
 
 
-def _checked(scores: Array, study: Study, weights: Array) -> Array:
+def _checked(scores: Array, study: StudyData, weights: Array) -> Array:
     own = scores[np.arange(len(study)), study.arm]
     remedy = "Use a smoother classifier, or the known randomization probability."
     reject_rows(own <= 0, "The fitted propensity", "row(s) with no chance of their own arm", remedy)

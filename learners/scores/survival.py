@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from itr_core.checks import Array, check_choice, check_number, read_numbers, reject_rows
-from itr_core.data.outcome import Adjusters, Outcome, Part, labels_of
+from itr_core.data.outcome import Adjusters, Outcome, OutcomePart, labels_of
 from itr_core.display import decimal
 from itr_core.errors import EffectiveSizeWarning, InputWarning, warn
 from itr_core.frames import as_pandas
@@ -175,7 +175,7 @@ class Survival(Outcome):
         return [(censoring, ("censoring",)), *[(competing, ("competing",))] * self.has_competing]
 
     @property
-    def parts(self) -> dict[str, Part]:
+    def parts(self) -> dict[str, OutcomePart]:
         """With competing events: the cause's own incidence, and what could tell against it."""
         if not self.has_competing:
             return {}
@@ -192,20 +192,20 @@ class Survival(Outcome):
         other.has_competing, brief = False, "all-cause survival"
         when = f"at {self.name}" if self.is_share else f"in {self.name} up to"
         words = f"{brief} {when} {decimal(self.horizon, 6)}"
-        return {"cause": cause, "all_causes": Part(other, words, 1, None, "cause", brief)}
+        return {"cause": cause, "all_causes": OutcomePart(other, words, 1, None, "cause", brief)}
 
-    def as_harm(self) -> Part:
+    def as_harm(self) -> OutcomePart:
         """Return the event's cumulative incidence, or the time lost to it."""
         return self._loss("the harm")
 
-    def _loss(self, event: str) -> Part:
+    def _loss(self, event: str) -> OutcomePart:
         horizon, spent = decimal(self.horizon, 6), "lost to" if self.sign > 0 else "after"
         words = (
             f"the cumulative incidence of {event} at {self.name} {horizon}"
             if self.is_share
             else f"the mean {self.name} {spent} {event} up to {horizon}"
         )
-        return Part(self, words, -1, self.ceiling)
+        return OutcomePart(self, words, -1, self.ceiling)
 
     def rows(self, rows: Array) -> Self:
         """Keep some rows."""

@@ -8,37 +8,39 @@ from typing import NamedTuple
 import numpy as np
 
 from itr_core.checks import Array
-from learners.tree.search import Found, Search, Split
+from learners.tree.search import Found, Split, TreeSearch
 
 _ROUNDS = 8
 
 
-def within_budget(search: Search, depth: int, limit: float, prices: Array) -> tuple[Found, float]:
-    """Return the best tree found whose mean price is at most ``limit``, and what any could add.
+def within_budget(
+    search: TreeSearch, depth: int, limit: float, costs: Array
+) -> tuple[Found, float]:
+    """Return the best tree found whose mean cost is at most ``limit``, and what any could add.
 
-    Past depth 2 each arm is charged for its price. The best tree at any charge bounds the value
+    Past depth 2 each arm is charged for its cost. The best tree at any charge bounds the value
     of every tree within the budget, which is Lagrangian duality.
     """
-    limit += 1e-12 * prices.max()
+    limit += 1e-12 * costs.max()
 
     def spent(found: Found) -> float:
-        return float(search.weight @ prices[search.arms(found.tree)])
+        return float(search.weight @ costs[search.arms(found.tree)])
 
     over = search.best(depth)
     if spent(over) <= limit:
         return over, 0.0
-    best = under = _exactly(search, min(depth, 2), limit, prices)
+    best = under = _exactly(search, min(depth, 2), limit, costs)
     bound = over.value if depth > 2 else best.value
     for _ in range(_ROUNDS if depth > 2 else 0):
         charge = (over.value - under.value) / (spent(over) - spent(under))
         found = replace(
-            search, values=search.values - charge * np.outer(search.weight, prices)
+            search, values=search.values - charge * np.outer(search.weight, costs)
         ).best(depth)
-        found = found._replace(value=found.value + charge * (spent(found) - prices[0]))
+        found = found._replace(value=found.value + charge * (spent(found) - costs[0]))
         bound = min(bound, found.value + charge * (limit - spent(found)))
         settled = (
             found.value - charge * spent(found)
-            <= under.value - charge * spent(under) + search.price / 2
+            <= under.value - charge * spent(under) + search.penalty / 2
         )
         if spent(found) > limit:
             over = found
@@ -49,11 +51,11 @@ def within_budget(search: Search, depth: int, limit: float, prices: Array) -> tu
     return best, max(bound - best.value, 0.0)
 
 
-class _Options(NamedTuple):
-    """The value and the price of every tree of depth 1 or less on some rows."""
+class _ShallowTrees(NamedTuple):
+    """The value and the cost of every tree of depth 1 or less on some rows."""
 
     value: Array
-    price: Array
+    cost: Array
     n_arms: int
 
     def tree(self, option: int) -> Split | int:
@@ -63,39 +65,39 @@ class _Options(NamedTuple):
         return Split(question, *divmod(arms, self.n_arms))
 
 
-def _options(search: Search, yes: Array, total: Array, prices: Array) -> _Options:
+def _options(search: TreeSearch, yes: Array, total: Array, costs: Array) -> _ShallowTrees:
     """List them, given each arm's sum and the weight's under each question's yes."""
 
     def leaves(sums: Array) -> tuple[Array, Array]:
         small = np.where(sums[-1] >= search.least - 1e-12, 0, -np.inf)
-        return (sums[:-1] + small).T, np.multiply.outer(sums[-1], prices)
+        return (sums[:-1] + small).T, np.multiply.outer(sums[-1], costs)
 
     whole, left, right = leaves(total), leaves(yes), leaves(total[:, None] - yes)
-    value, price = (a[:, :, None] + b[:, None, :] for a, b in zip(left, right, strict=True))
-    return _Options(
-        np.r_[whole[0], value.ravel() - search.price], np.r_[whole[1], price.ravel()], len(prices)
+    value, cost = (a[:, :, None] + b[:, None, :] for a, b in zip(left, right, strict=True))
+    return _ShallowTrees(
+        np.r_[whole[0], value.ravel() - search.penalty], np.r_[whole[1], cost.ravel()], len(costs)
     )
 
 
-def _exactly(search: Search, depth: int, limit: float, prices: Array) -> Found:
+def _exactly(search: TreeSearch, depth: int, limit: float, costs: Array) -> Found:
     """Pair each tree under the root's yes with the best one under its no that still fits."""
     channels = np.r_[(search.values - search.values[:, :1]).T, [search.weight]]
     total, both = channels.sum(axis=1), np.zeros((len(channels), 0, 0))
     if search.cuts.questions and depth:
         both = search.tables(np.arange(len(search.values)), channels)
     yes = np.einsum("kcc->kc", both)
-    shallow = _options(search, yes, total, prices)
-    first = int(np.argmax(np.where(shallow.price <= limit, shallow.value, -np.inf)))
+    shallow = _options(search, yes, total, costs)
+    first = int(np.argmax(np.where(shallow.cost <= limit, shallow.value, -np.inf)))
     best = Found(float(shallow.value[first]), shallow.tree(first))
     for root in range(yes.shape[1] if depth > 1 else 0):
-        left = _options(search, both[:, root], yes[:, root], prices)
-        right = _options(search, yes - both[:, root], total - yes[:, root], prices)
-        order = np.argsort(right.price)
-        fitting = np.searchsorted(right.price[order], limit - left.price, side="right")
+        left = _options(search, both[:, root], yes[:, root], costs)
+        right = _options(search, yes - both[:, root], total - yes[:, root], costs)
+        order = np.argsort(right.cost)
+        fitting = np.searchsorted(right.cost[order], limit - left.cost, side="right")
         values = (
             left.value
             + np.r_[-np.inf, np.maximum.accumulate(right.value[order])][fitting]
-            - search.price
+            - search.penalty
         )
         if values[k := int(np.argmax(values))] > best.value:
             other = int(order[np.argmax(right.value[order[: fitting[k]]])])

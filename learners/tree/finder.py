@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -15,18 +16,19 @@ from itr_core.display import decimal
 from itr_core.errors import OptionError
 from itr_core.estimators import forget_fit
 from itr_core.message import option
+from learners.rules.base_finder import BaseFinder
 from learners.rules.finder import Rewards
 from learners.rules.tree import Branch, Node, TreeRule
 from learners.tree.budget import within_budget
 from learners.tree.cuts import Cuts
-from learners.tree.search import Search, Split
+from learners.tree.search import Split, TreeSearch
 
 # The work grows as the questions to the power of the depth, times the arms. These limits keep a
 # search to about a minute and a gigabyte.
 _MOST_WORK, _MOST_QUESTIONS = 2e9, 2000
 
 
-class PolicyTree(BaseEstimator):
+class PolicyTree(BaseFinder, BaseEstimator):
     """Find the tree with the highest total reward, among all of its depth on the stated cuts.
 
     Give it to any learner as ``classifier=``, or call `fit_rewards`.
@@ -43,7 +45,7 @@ class PolicyTree(BaseEstimator):
         The least share of the target in a leaf; after `fit_rewards`, of the rows.
     leaf_price : float, optional
         What each leaf after the first must add to the total reward. For a learner that total is
-        the target's mean outcome. By default 0, or the price that `AdaptiveLearner` sets.
+        the target's mean outcome. By default 0, or the penalty that `AdaptiveLearner` sets.
     budget : float, optional
         The largest share to give any arm but the first; the same as a learner's ``budget``.
     round_cuts : bool, optional
@@ -72,7 +74,7 @@ class PolicyTree(BaseEstimator):
         give treatment
     """
 
-    prunes = True  # It weighs its own size against the rewards' price.
+    prunes = True
 
     def __init__(
         self,
@@ -90,6 +92,15 @@ class PolicyTree(BaseEstimator):
         self.leaf_price = leaf_price
         self.budget = budget
         self.round_cuts = round_cuts
+
+    def own_budget(self) -> float | None:
+        """Return ``budget``."""
+        return self.budget
+
+    def set_up_adaptive(self) -> None:
+        """Leave the cuts at their quantiles by default, so that no covariate's units matter."""
+        if self.round_cuts is None:
+            self.round_cuts = False
 
     def check_size(self, sample: Sample, n_arms: int) -> None:
         """Refuse, before any other work, options that are wrong or a search that is too large."""
@@ -121,7 +132,7 @@ class PolicyTree(BaseEstimator):
         ----------
         X : DataFrame or array of shape (n, p)
             Covariates; text and categorical columns are split by groups of levels.
-        rewards : array of shape (n, arms)
+        rewards : array of shape (n, n_arms)
             What each row gains under each arm, control first.
 
         Returns
@@ -140,20 +151,20 @@ class PolicyTree(BaseEstimator):
             cuts, count = cuts.extended(given.target.covariates), len(given.target.weight)
             values = np.r_[values, np.zeros((count, values.shape[1]))]
             weight = np.r_[0 * weight, given.target.weight]
-        price = (
-            given.price
+        penalty = (
+            given.complexity_penalty
             if self.leaf_price is None
             else check_number("leaf_price", self.leaf_price, 0)
         )
         # A split must gain more than rounding could.
         rounding = 1e-11 * np.abs(values - values[:, :1]).sum() + 1e-300
-        search = Search(cuts, values, weight, price + rounding, self.min_share)
+        search = TreeSearch(cuts, values, weight, penalty + rounding, self.min_share)
         if budget is not None:
-            found, gap = within_budget(search, self.depth, budget.share, budget.prices)
+            found, gap = within_budget(search, self.depth, budget.share, budget.costs)
         elif self.budget is not None:
-            prices = np.sign(np.arange(values.shape[1])) * 1.0
+            costs = np.sign(np.arange(values.shape[1])) * 1.0
             found, gap = within_budget(
-                search, self.depth, check_number("budget", self.budget, 0, 1), prices
+                search, self.depth, check_number("budget", self.budget, 0, 1), costs
             )
         else:
             found, gap = search.best(self.depth), 0.0
@@ -173,6 +184,18 @@ class PolicyTree(BaseEstimator):
         if self.gap_:
             return f"within {decimal(self.gap_, 2)} of the best tree {among} that meets the budget"
         return f"the best of all trees {among}, for the estimated rewards and the limits set"
+
+    def fit_facts(self) -> dict[str, str]:
+        """Return the `guarantee`."""
+        return {"The tree is": self.guarantee()}
+
+    def proven_of(self, rule: object) -> dict[str, str]:
+        """Return the `guarantee`, if the rule is this tree."""
+        return self.fit_facts() if rule is self.rule_ else {}
+
+    def method_words(self, cite: Callable[[str], str]) -> str:
+        """Name the kind of rule and its depth."""
+        return f"as a decision tree of depth {self.depth} at most"
 
     def predict(self, X: Table) -> Array:
         """Return each row's arm."""

@@ -24,15 +24,15 @@ class Split(NamedTuple):
 
 
 class Found(NamedTuple):
-    """A tree, and its total over the first arm's, less the price of its splits."""
+    """A tree, and its total over the first arm's, less the penalty of its splits."""
 
     value: float
     tree: Split | int
 
 
 @dataclass(frozen=True)
-class Search:
-    """Seek the tree with the highest total of ``values``, less ``price`` for each split.
+class TreeSearch:
+    """Seek the tree with the highest total of ``values``, less ``penalty`` for each split.
 
     ``weight`` is each row's share of the target, of which a leaf must hold ``least``.
     """
@@ -40,7 +40,7 @@ class Search:
     cuts: Cuts
     values: Array
     weight: Array
-    price: float
+    penalty: float
     least: float = 0.0
 
     @cached_property
@@ -81,7 +81,7 @@ class Search:
 
     def _stump(self, yes: Array, total: Array) -> Found:
         """Return the best tree of depth 1, given the sums under each question's yes."""
-        worth = self._worth(yes) + self._worth(total[:, None] - yes) - self.price
+        worth = self._worth(yes) + self._worth(total[:, None] - yes) - self.penalty
         best, leaf = int(np.argmax(worth)), self._leaf(total)
         if worth[best] <= leaf.value:
             return leaf
@@ -96,8 +96,8 @@ class Search:
         mixed = self._worth(first_only)
         left = np.max(self._worth(both) + mixed, axis=1)
         right = np.max(self._worth(no[:, None, :] - first_only) + mixed, axis=0)
-        worth = np.maximum(left - self.price, self._worth(yes)) + np.maximum(
-            right - self.price, self._worth(no)
+        worth = np.maximum(left - self.penalty, self._worth(yes)) + np.maximum(
+            right - self.penalty, self._worth(no)
         )
         root = int(np.argmax(worth))
         sides = (
@@ -109,7 +109,7 @@ class Search:
         )
 
     def _joined(self, question: int, yes: Found, no: Found) -> Found:
-        return Found(yes.value + no.value - self.price, Split(question, yes.tree, no.tree))
+        return Found(yes.value + no.value - self.penalty, Split(question, yes.tree, no.tree))
 
     def best(self, depth: int, rows: Array | None = None) -> Found:
         """Return the best tree of at most this depth, on some rows or on all."""

@@ -4,6 +4,7 @@ from sklearn.base import clone
 
 import transfer_itr as itr
 from balancing.omission import weights_without_each
+from itr_core.data.study import data_of
 
 
 @pytest.mark.parametrize("tolerance", [0.0, 0.05])
@@ -17,7 +18,7 @@ def test_each_omission_is_the_plain_refit(study, case, tolerance):
     if case == "gaps":
         X, target = (t.assign(age=t["age"].mask(t.index % 7 == 0)) for t in (X, target))
     more = {"weighted": {"trial_weight": uneven}, "gaps": {"missing": "fill"}}.get(case, {})
-    data = itr.Study(X, treatment, outcome, target, **more)
+    data = data_of(itr.Study(X, treatment, outcome, target, **more))
     weighting = itr.EntropyBalancing(tolerance, base_weights=uneven if case == "base" else None)
     for name, found in zip(X, weights_without_each(weighting, data), strict=True):
         refit = clone(weighting).set_params(terms=list(X.columns.drop(name))).fit(data)
@@ -26,7 +27,7 @@ def test_each_omission_is_the_plain_refit(study, case, tolerance):
 
 def test_a_tuned_tolerance_or_a_lone_covariate_asks_for_a_full_fit(study):
     X, treatment, outcome, target = study
-    tuned = weights_without_each(itr.EntropyBalancing("per_term"), itr.Study(*study))
+    tuned = weights_without_each(itr.EntropyBalancing("per_term"), data_of(itr.Study(*study)))
     assert list(tuned) == [None] * 4
-    lone = itr.Study(X[["age"]], treatment, outcome, target[["age"]])
+    lone = data_of(itr.Study(X[["age"]], treatment, outcome, target[["age"]]))
     assert list(weights_without_each(itr.EntropyBalancing(0.1), lone)) == [None]

@@ -15,7 +15,8 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.stats.oneway import anova_oneway
 
 import transfer_itr as itr
-from evaluation.grouping import by_covariate
+from evaluation.grouping import by_covariate, quartiles
+from itr_core.data.study import data_of
 
 
 def people(seed, n):
@@ -128,7 +129,7 @@ def test_the_labels_of_thirds_say_who_is_in_them(seed, zeros, unit):
     rng = np.random.default_rng(seed)
     income = (rng.lognormal(size=300) * (rng.random(300) > zeros)).round(2) * unit
     study = itr.Study(pd.DataFrame({"log1p(income)": np.log1p(income)}), np.arange(300) % 2, income)
-    (found,) = by_covariate(study, study.target_rows(), {})
+    (found,) = by_covariate(data_of(study), data_of(study).target_rows(), {})
     cuts = [float(label.split("< ")[1].replace(",", "")) for label in found.labels[:-1]]
     assert found.covariate == "income"
     np.testing.assert_array_equal(found.trial, np.digitize(income * (1 + 1e-11), cuts))
@@ -264,3 +265,13 @@ def test_a_column_may_be_called_baseline_risk():
     tests = advise(X.rename(columns={"age": "baseline risk"}), arm, y).interactions
     groups = tests.set_index("covariate")["groups"]
     assert (groups["baseline risk"], groups["predicted baseline risk"]) == (3, 4)
+
+
+def test_scores_that_differ_in_their_last_bits_share_a_quarter():
+    scores, weight = np.repeat([0.1, 0.2, 0.3, 0.4], 5), np.ones(20)
+    scores[[5, 11]] = np.nextafter(scores[[5, 11]], 0)
+    scores[[6, 7, 8, 9]] = np.nextafter(0.2, 1)
+    weight[[5, 11]] = 0  # So the quarters start just above these two.
+    weight[[6, 10]] = 2
+    quarter = np.searchsorted(quartiles(scores, weight), scores, "right")
+    assert quarter.tolist() == np.repeat(range(4), 5).tolist()

@@ -8,13 +8,14 @@ from evaluation.decision import Evidence, decide
 from evaluation.estimate import Estimate
 from evaluation.expected import ExpectedGain
 from evaluation.rivals import Option, Rival
-from evaluation.variance import Sampling, Terms
+from evaluation.variance import ErrorTerms, Sampling
+from itr_core.data.study import data_of
 
-STUDY = itr.Study(np.zeros((4, 1)), [0, 1, 0, 1], [0.5, 1, 2, 3])
+STUDY = data_of(itr.Study(np.zeros((4, 1)), [0, 1, 0, 1], [0.5, 1, 2, 3]))
 
 
 def option(kind, value, error=0.0, rule="a rule", **more):
-    terms = Terms(shrinkage=np.array([error]))
+    terms = ErrorTerms(shrinkage=np.array([error]))
     estimate = Estimate(Sampling(STUDY, np.ones(4)), value, terms, None)
     return kind(
         name="", rule=rule, policy=None, scored_as=None, shares=None, estimate=estimate, **more

@@ -4,8 +4,10 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import transfer_itr as itr
+from itr_core.data.study import data_of
 
 QUICK = itr.RampClassifier(solver="newton")
 LEARNERS = [itr.TransferLearner, itr.AugmentedTransferLearner, itr.AdaptiveLearner]
@@ -135,8 +137,8 @@ def test_splits_and_resamples_take_whole_clusters(seed, whole):
         rng.normal(size=100),
         cluster=school,
     )
-    assert pd.Series(study.folds(3, rng)).groupby(school).nunique().max() == 1
-    copies = np.bincount(study.resample(rng).row_numbers, minlength=100)
+    assert pd.Series(data_of(study).folds(3, rng)).groupby(school).nunique().max() == 1
+    copies = np.bincount(data_of(study).resample(rng).row_numbers, minlength=100)
     assert pd.Series(copies).groupby(school).nunique().max() == 1
 
 
@@ -211,7 +213,9 @@ def test_a_split_learns_its_own_fill_and_its_rule_keeps_it(study):
     whole, young = itr.Study(X, arm, y, target, missing="fill"), ~(X["age"] > 50).to_numpy()
     rule = itr.TransferLearner(itr.UniformWeights()).fit(whole.rows(young)).rule_
     assert rule.encoding.columns[0].fill == X["age"][young].quantile(0.5, interpolation="lower")
-    np.testing.assert_allclose(rule.decision_function(whole.trial), rule.decision_function(X))
+    np.testing.assert_allclose(
+        rule.decision_function(data_of(whole).trial), rule.decision_function(X)
+    )
     complete = itr.Study(X, arm, y, study[3], missing="fill")
     assert any(
         "'age' in 25% of the trial and 0% of the target" in text for text in complete.warnings
@@ -255,3 +259,16 @@ def test_the_designs_combine(tmp_path):
     assert found.rule.predict(pd.DataFrame({"age": [75, 35]}))[0] == "A"
     itr.write_report(found, tmp_path / "report.html")
     assert "150 clusters" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("pairs", [10, 30])
+def test_matched_pairs_have_the_paired_t_tests_degrees_of_freedom(pairs):
+    rng, pair = np.random.default_rng(pairs), np.arange(2 * pairs) % pairs
+    arm = np.arange(2 * pairs) // pairs
+    outcome = rng.normal(3 * rng.normal(size=pairs)[pair] + arm)
+    study = itr.Study(rng.normal(size=(2 * pairs, 1)), arm, outcome, strata=pair)
+    found = itr.validate("1", study).effects.loc[("trial", 1)]
+    paired = stats.ttest_rel(outcome[pairs:], outcome[:pairs]).confidence_interval()
+    half = (found["high"] - found["low"]) / 2
+    assert half / found["std_error"] == pytest.approx(stats.t.ppf(0.975, pairs - 1))
+    assert found["low"] <= paired.low < paired.high <= found["high"]  # Leverage widens it further.

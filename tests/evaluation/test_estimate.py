@@ -10,12 +10,15 @@ from evaluation.estimate import Group, target_mean
 from evaluation.intervals import gain_interval, value_interval
 from evaluation.policy import Policy
 from evaluation.scoring import Scorer
+from itr_core.data.study import data_of
 from learners.scores.nuisance import Nuisance
 
 
 @pytest.fixture(scope="module")
 def scorer(make_study):
-    study = itr.Study(*make_study(), cluster=np.arange(300) // 3, strata=np.arange(300) // 60)
+    study = data_of(
+        itr.Study(*make_study(), cluster=np.arange(300) // 3, strata=np.arange(300) // 60)
+    )
     return Scorer.fit(study, itr.EntropyBalancing(solver="newton"), Nuisance(), "augmented")
 
 
@@ -40,7 +43,7 @@ def test_a_groups_effect_is_its_difference_of_means_with_welchs_error():
     rng = np.random.default_rng(0)
     member, arm = np.arange(2000) % 4 == 0, np.arange(2000) // 4 % 2
     y = rng.normal(3 * member + arm * (1 + member))
-    study = itr.Study(1.0 * member[:, None], arm, y)
+    study = data_of(itr.Study(1.0 * member[:, None], arm, y))
     arms = Scorer.fit(study, None, Nuisance(), "paper").arms
     effect = (arms[1] - arms[0]).restricted(Group(member, member))
     groups = pd.Series(y[member]).groupby(arm[member])
@@ -68,7 +71,7 @@ def test_matched_pairs_give_the_paired_t_interval(size, by_pair, propensity):
     y += rng.normal(size=len(unit))
     cluster = unit // 2 if by_pair else unit
     design = {"strata": unit // 2, "cluster": cluster, "propensity": propensity}
-    study = itr.Study(np.zeros((len(y), 1)), unit % 2, y, **design)
+    study = data_of(itr.Study(np.zeros((len(y), 1)), unit % 2, y, **design))
     found = itr.estimate_value("all", study, outcome_model="ridge").gains.loc["treat none"]
     means = y.reshape(pairs, 2, size).mean(axis=2)
     expected = stats.ttest_rel(means[:, 1], means[:, 0]).confidence_interval()
@@ -79,7 +82,7 @@ def test_matched_pairs_give_the_paired_t_interval(size, by_pair, propensity):
 def test_the_best_of_four_equal_arms_is_not_flattered():
     rng, plain, allowed = np.random.default_rng(0), [], []
     for _ in range(300):
-        study = itr.Study(np.zeros((120, 1)), np.arange(120) % 4, rng.normal(size=120))
+        study = data_of(itr.Study(np.zeros((120, 1)), np.arange(120) % 4, rng.normal(size=120)))
         arms = Scorer.fit(study, None, Nuisance(outcome_model="ridge"), "paper").arms
         best = max(arms, key=lambda arm: arm.value)
         plain.append(value_interval(best).low > 0)
@@ -91,7 +94,7 @@ def test_the_best_of_four_equal_arms_is_not_flattered():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_winners_interval_allows_for_a_long_bad_tail(sign):
     y = -sign * np.random.default_rng(0).exponential(size=400)
-    study = itr.Study(np.zeros((400, 1)), np.arange(400) % 4, y, lower_is_better=sign < 0)
+    study = data_of(itr.Study(np.zeros((400, 1)), np.arange(400) % 4, y, lower_is_better=sign < 0))
     arm = Scorer.fit(study, None, Nuisance(outcome_model="ridge"), "paper").arms[0]
     skewness, z = stats.skew(y[::4]) / 10, stats.norm.isf(0.05 / 4)
     found = value_interval(arm, contenders=4)

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import transfer_itr as itr
+from itr_core.data.study import data_of
 from itr_core.message import Message, option, python_only
 from transfer_itr.commands.wording import for_command_line
 
@@ -60,11 +61,18 @@ def test_a_trial_as_its_own_target_has_the_textbook_error(study):
     assert gain["std_error"] == pytest.approx(scores.std() / np.sqrt(300), rel=0.03)
 
 
+def test_a_study_shows_only_what_its_docstring_describes(study):
+    shown = {name for name in dir(itr.Study(*study)) if name[0] != "_"}
+    data = {"X", "treatment", "outcome", "X_target", "arms", "own_target", "warnings"}
+    assert shown == data | {"covered", "covered_share", "rows"}
+    assert all(name in itr.Study.__doc__.split("Attributes")[1] for name in shown)
+
+
 def test_later_changes_to_the_tables_do_not_reach_a_study(study):
     X = study[0]
     checked, age = itr.Study(*study), X["age"].copy()
     X.loc[:, "age"] = np.nan
-    np.testing.assert_array_equal(checked.trial.values["age"], age)
+    np.testing.assert_array_equal(data_of(checked).trial.values["age"], age)
     np.testing.assert_array_equal(checked.X["age"], age)
 
 
@@ -72,7 +80,7 @@ def test_later_changes_to_the_tables_do_not_reach_a_study(study):
 def test_splits_of_splits_keep_each_row_together(seed):
     rng, number = np.random.default_rng(seed), np.arange(40.0)
     X = pd.DataFrame({"number": number, "site": list("abcd") * 10})
-    whole = itr.Study(X, number % 2, 10 * number, X, target_weight=np.sqrt(number + 1))
+    whole = data_of(itr.Study(X, number % 2, 10 * number, X, target_weight=np.sqrt(number + 1)))
     first, second = whole.halves(rng)
     assert sorted([*first.outcome, *second.outcome]) == list(whole.outcome)
     part = first.resample(rng)

@@ -4,6 +4,7 @@ import pytest
 from typer.testing import CliRunner
 
 import transfer_itr as itr
+from itr_core.data.study import data_of
 from transfer_itr.cli import app
 
 LABELS = np.array(["placebo", "low", "high"])
@@ -27,7 +28,7 @@ def study(data, propensity, **arms):
 def test_a_fixed_allocation_keeps_its_meaning(allocation, odds):
     data = trial(allocation)
     found = study(data, 1 / 3 if odds == 1 else data["own"], **PAIR)
-    np.testing.assert_allclose(found.design.probability[:, 1], odds / (1 + odds))
+    np.testing.assert_allclose(data_of(found).design.probability[:, 1], odds / (1 + odds))
     assert not found.warnings
 
 
@@ -37,7 +38,7 @@ def test_a_changing_allocation_needs_a_column_per_arm():
         study(data, data["own"], **PAIR)
     kept = study(data, data["in_pair"], **PAIR)
     np.testing.assert_allclose(
-        kept.design.probability[:, 1], data.query("arm != 'high'")["in_pair"]
+        data_of(kept).design.probability[:, 1], data.query("arm != 'high'")["in_pair"]
     )
     assert "read as that of 'low' among the two" in kept.warnings[0]
 

@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 from sklearn.base import clone
 
 import transfer_itr as itr
-from learners.effects.evidence import Evidence
+from learners.effects.evidence import TermEvidence
 from learners.scores.ridge import FREE, fit_ridge
 
 
@@ -54,7 +54,7 @@ def test_a_rule_on_one_number_cuts_at_a_round_one_and_does_what_it_says(side):
 def test_many_tiny_models_are_fitted_as_each_is_alone():
     rng = np.random.default_rng(0)
     terms, y = rng.normal(size=(30, 12)), rng.normal(size=30)
-    evidence = Evidence(terms.T @ y, terms.T @ terms, rng.uniform(1, 2, 12), 2)
+    evidence = TermEvidence(terms.T @ y, terms.T @ terms, rng.uniform(1, 2, 12), 2)
     models = np.array(list(combinations(range(6), 3)))
     together, alone = evidence.fit(models, 0.7), [evidence.fit(m[None], 0.7) for m in models]
     np.testing.assert_allclose(together.log_weight, [each.log_weight[0] for each in alone])
@@ -124,7 +124,7 @@ def test_the_outcomes_units_do_not_matter(scale, shift):
 def test_a_bayes_factor_is_a_ratio_of_normal_densities(seed):
     rng = np.random.default_rng(seed)
     terms, y = rng.normal(size=(12, 4)), rng.normal(size=12)
-    fit = Evidence(terms.T @ y, terms.T @ terms, np.ones(4), 1).fit(np.array([[0, 2]]), 0.7)
+    fit = TermEvidence(terms.T @ y, terms.T @ terms, np.ones(4), 1).fit(np.array([[0, 2]]), 0.7)
     used = terms[:, [0, 2]]
     marginal = np.eye(12) + 0.49 * used @ used.T
     ratio = multivariate_normal(cov=marginal).logpdf(y) - multivariate_normal(
@@ -154,3 +154,12 @@ def test_a_distant_target_favours_the_smooth_family_but_is_no_sign_that_the_effe
     learner.fit(X, arm, y, target + np.array([3, 0]))
     assert learner.evidence_["smooth"] > 0.99 and learner.nearby_.constant > 0.3  # Its prior.
     assert np.diff(learner.nearby_.outcomes).std() < learner.effect_.std() / 2
+
+
+def test_a_large_constant_in_the_outcome_changes_no_decision():
+    rng = np.random.default_rng(0)
+    X, arm = rng.normal(size=(600, 2)), np.arange(600) % 2
+    outcome = rng.normal(arm * X[:, 0])
+    studies = [itr.Study(X, arm, outcome + constant) for constant in (0, 1e9)]
+    plain, raised = (itr.AdaptiveLearner().fit(study).predict(X) for study in studies)
+    assert (plain == (X[:, 0] > 0)).mean() > 0.8 and (plain == raised).mean() > 0.99

@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator
 import transfer_itr as itr
 from evaluation.refits import refit
 from itr_core.data.covariates import read_covariates
+from itr_core.data.study import data_of
 from learners.rules.finder import Rewards
 
 
@@ -180,7 +181,7 @@ def test_a_refit_on_all_the_rows_is_the_users_own_fit(options):
     X, target, arm = people(), people(1, 6000), np.arange(600) % 2
     y = np.random.default_rng(1).normal(arm * (X["age"] - 55) / 15)
     study, own = itr.Study(X, arm, y, target), itr.AdaptiveLearner(**options)
-    again, own = refit(own, study.rows(np.arange(600))), own.fit(study)
+    again, own = refit(own, data_of(study).rows(np.arange(600))), own.fit(study)
     assert own.classifier_.solver_ == "CLARABEL" != again.classifier_.solver_
     np.testing.assert_allclose(again.effect_, own.effect_)
     assert np.mean(again.predict(target) == own.predict(target)) > 0.995

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
 import transfer_itr as itr
+from itr_core.data.study import data_of
 from learners.ramp.arms import ArmsProblem
 from learners.ramp.penalties import Penalty
 from learners.ramp.problem import RuleProblem
@@ -94,13 +95,13 @@ def test_constraints_costs_and_a_budget():
     assert not coef.loc["w"].any()
     assert coef.loc["v", "B"] <= 0
     assert "A" not in itr.AdaptiveLearner(cost={"A": 10}).fit(study).predict(target)
-    price = {"placebo": 0, "A": 10, "B": 40}
+    cost = {"placebo": 0, "A": 10, "B": 40}
     for kind in (itr.AdaptiveLearner, itr.TransferLearner):
-        learner = kind(classifier=itr.RampClassifier(solver="newton"), cost=price, budget=5).fit(
+        learner = kind(classifier=itr.RampClassifier(solver="newton"), cost=cost, budget=5).fit(
             study
         )
         given = pd.Series(learner.predict(target))
-        assert 4.5 < given.map(price).mean() <= 5
+        assert 4.5 < given.map(cost).mean() <= 5
         value = means(target)[np.arange(450), given.map(list(ARMS).index)].mean()
         best = max(
             means(target)[np.arange(450), picks].mean()
@@ -141,9 +142,9 @@ def test_two_arms_are_picked_with_everything_that_goes_with_their_rows():
     kept = whole.treatment != "placebo"
     assert pair.arms == ("A", "B")
     np.testing.assert_array_equal(
-        np.c_[pair.outcome, pair.trial_weight], np.c_[whole.outcome, weight][kept]
+        np.c_[pair.outcome, data_of(pair).trial_weight], np.c_[whole.outcome, weight][kept]
     )
-    np.testing.assert_allclose(pair.design.probability, 0.5)
+    np.testing.assert_allclose(data_of(pair).design.probability, 0.5)
     with pytest.raises(itr.OptionError, match="Name another as control"):
         three(treated="B")
     with pytest.raises(itr.OptionError, match="cannot take more than two arms"):
@@ -174,7 +175,9 @@ def test_cvxpy_runs_to_convergence_from_the_warm_start(monkeypatch):
     X = rng.normal(size=(150, 2))
     rewards = np.c_[np.zeros(150), X] + rng.normal(size=(150, 3))
     expected = itr.RampClassifier(0.05).fit_rewards(X, rewards)
-    monkeypatch.setattr(dc, "slide", lambda problem, start: dc.Descent(start, [9.0], True, "lbfgs"))
+    monkeypatch.setattr(
+        dc, "quasi_newton", lambda problem, start: dc.Descent(start, [9.0], True, "lbfgs")
+    )
     found = itr.RampClassifier(0.05).fit_rewards(X, rewards)
     assert found.solver_ == "CLARABEL" and found.n_iter_ > 3
     assert found.objective_ == pytest.approx(expected.objective_, abs=1e-4)

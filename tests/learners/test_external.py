@@ -15,6 +15,7 @@ from sklearn.neighbors import KNeighborsRegressor
 import transfer_itr as itr
 from itr_core.data import external
 from itr_core.data.own_rows import Records, own_rows
+from itr_core.data.study import as_study, data_of
 from itr_core.errors import recording
 from transfer_itr.results_file import results_bytes
 
@@ -51,7 +52,7 @@ def registry(n=4000, effect=effect, bias=1.0, seed=1):
 
 
 def scores(study):
-    return np.column_stack(list(study.trial.scores.values()))
+    return np.column_stack(list(data_of(study).trial.scores.values()))
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +63,10 @@ def found():
 
 
 def test_a_confounded_registry_sharpens_the_rule_and_its_bias_is_measured(found):
-    others, alone = people(np.random.default_rng(2), 2000), found.study.without_external()
+    others, alone = (
+        people(np.random.default_rng(2), 2000),
+        as_study(found.study_data.without_external()),
+    )
     truth, alone = effect(others), itr.recommend(alone, learner=FAST, n_resamples=0)
     errors = [np.mean((r.predict_effect(others)["effect"] - truth) ** 2) for r in (found, alone)]
     assert errors[0] < errors[1] / 2
@@ -178,7 +182,7 @@ def test_a_registry_is_taken_as_it_comes():
         "'b' in 400",
     ):
         assert words in said
-    assert sum(study.external.sizes) == 3840
+    assert sum(data_of(study).external.sizes) == 3840
     assert np.corrcoef(scores(study)[:, 0], np.abs(study.X["a"]))[0, 1] > 0.8
 
 
@@ -194,7 +198,7 @@ def test_a_large_registry_is_sampled_but_for_its_rare_arm(monkeypatch):
     monkeypatch.setattr(external, "MOST", 500)
     X, y, _ = registry()
     study = itr.Study(*trial(), external=itr.ExternalData(X, y, np.arange(4000) < 60))
-    assert study.external.sizes == (440, 60) and "500 of 4,000" in study.warnings[0]
+    assert data_of(study).external.sizes == (440, 60) and "500 of 4,000" in study.warnings[0]
 
 
 @pytest.mark.parametrize("copy", ["whole", "rescaled", "controls", "some"])
@@ -224,7 +228,7 @@ def test_own_rows_are_found_though_the_registry_records_them_otherwise(recorded,
     (X, arm, y), (others, theirs, _) = trial(), registry(1000)
     y, theirs = (y > 1, theirs > 1) if binary else (y, theirs)
     data = itr.ExternalData(recorded(pd.concat([X, others])), np.r_[y, theirs])
-    assert 970 <= itr.Study(X, arm, y, external=data).external.sizes[0] <= 1000
+    assert 970 <= data_of(itr.Study(X, arm, y, external=data)).external.sizes[0] <= 1000
 
 
 def test_a_gap_hides_no_own_row():
@@ -234,8 +238,8 @@ def test_a_gap_hides_no_own_row():
     # The trial's own rows are the only ones with a treatment, so any that stay are counted.
     data = itr.ExternalData(both, np.r_[y, theirs] > 1, np.arange(1400) < 400)
     study = itr.Study(X, arm, y > 1, external=data)
-    assert "Only" not in study.warnings[0] and study.external.arms == (0,)
-    assert study.external.sizes[0] > 970
+    assert "Only" not in study.warnings[0] and data_of(study).external.arms == (0,)
+    assert data_of(study).external.sizes[0] > 970
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
@@ -300,7 +304,7 @@ def test_a_filled_gap_does_not_widen_the_registrys_range():
     name = X.columns[0]
     others[name] = others[name].clip(lower=X[name].quantile(0.8)).mask(others.index == 0)
     study = itr.Study(X, arm, y, external=itr.ExternalData(others, theirs), missing="fill")
-    assert study.external.ranges[0].tolist() == [others[name].min(), others[name].max()]
+    assert data_of(study).external.ranges[0].tolist() == [others[name].min(), others[name].max()]
 
 
 def test_many_gaps_in_coarse_covariates_are_said_to_hide_any_overlap():
@@ -384,7 +388,7 @@ def test_own_models_replace_the_scores_and_never_give_a_row_its_own_outcome(tmp_
         others, theirs, given, outcome_model=KNeighborsRegressor(1), effect_model=LinearRegression()
     )
     study = itr.Study(X, arm, y, others, external=data)
-    prognostic, linear = study.target.scores.values()
+    prognostic, linear = data_of(study).target.scores.values()
     assert np.isin(prognostic[given == 0], theirs).all() and not (prognostic == theirs).any()
     design = pd.get_dummies(X, dtype=float)
     assert sm.OLS(scores(study)[:, 1], design).fit().rsquared == pytest.approx(1)

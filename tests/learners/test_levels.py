@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 
 import transfer_itr as itr
 from itr_core.data.covariates import read_covariates
-from learners.effects.evidence import Evidence, Posterior
+from learners.effects.evidence import Posterior, TermEvidence
 from learners.effects.levels import over_levels
 from learners.rules.finder import Rewards
 
@@ -32,7 +32,7 @@ def trial(effect, n=3000, arms=2, risk=False, seed=0):
 def test_the_average_over_levels_is_a_mixture_of_normal_models(seed, width):
     rng = np.random.default_rng(seed)
     terms, y = rng.normal(size=(15, 5 * width)), rng.normal(size=15)
-    evidence = Evidence(terms.T @ y, terms.T @ terms, np.ones(5 * width), width)
+    evidence = TermEvidence(terms.T @ y, terms.T @ terms, np.ones(5 * width), width)
 
     def families(each, _):
         few = each.average([each.fit(np.array([[0, 4]]), 0.7)])

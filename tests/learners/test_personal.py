@@ -12,7 +12,7 @@ from scipy.special import expit, softmax
 from scipy.stats import multivariate_normal
 
 import transfer_itr as itr
-from learners.effects.evidence import Evidence
+from learners.effects.evidence import TermEvidence
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "effects_v1.json"
 
@@ -46,7 +46,7 @@ def test_the_averages_covariance_is_that_of_the_mixture(seed, width):
     rng, size = np.random.default_rng(seed), 3 * width
     design = rng.normal(size=(20, size))
     information, score = design.T @ design, design.T @ rng.normal(size=20)
-    evidence = Evidence(score, information, np.ones(size), width, covariances=True)
+    evidence = TermEvidence(score, information, np.ones(size), width, covariances=True)
     models, spread = np.array([[0, 1], [1, 2]]), 0.7
 
     def by_hand(sets):

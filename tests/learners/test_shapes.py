@@ -6,10 +6,11 @@ import pytest
 from scipy.special import expit
 
 import transfer_itr as itr
+from itr_core.data.study import data_of
 from learners.effects.average import EffectAverage
-from learners.effects.baseline import Baseline, Rows
-from learners.effects.prognosis import Observed
-from learners.effects.shapes import Search
+from learners.effects.baseline import Baseline, StandardizedTrial
+from learners.effects.prognosis import DistinctRows
+from learners.effects.shapes import ShapeSearch
 
 NAMES = list("abcdefghijkl")
 
@@ -77,8 +78,8 @@ def test_a_rows_risk_score_is_that_of_a_fit_without_it_or_its_cluster(size):
     X, arm = rng.normal(size=(n, 3)), np.arange(n) % 2
     y, none = X @ [1, -1, 0.5] + arm + rng.normal(size=n), np.empty((n, 0))
     group = np.arange(n) // (size or 1)
-    rows = Rows(X, none, arm, y, np.ones(n), size and group, none)
-    baseline = Baseline(rows, itr.Study(X, arm, y).trial.encoding, False, none)
+    rows = StandardizedTrial(X, none, arm, y, np.ones(n), size and group, none)
+    baseline = Baseline(rows, data_of(itr.Study(X, arm, y)).trial.encoding, False, none)
     F, weight = baseline.features, baseline.weight
     penalty = np.linalg.inv(baseline.fit.covariance) - (F.T * weight) @ F
     expected = []
@@ -91,7 +92,7 @@ def test_a_rows_risk_score_is_that_of_a_fit_without_it_or_its_cluster(size):
 def test_the_lines_and_shapes_share_one_prior():
     rng = np.random.default_rng(0)
     points = np.c_[rng.normal(size=(500, 3)), rng.choice([-1.0, 1.0], 500)]
-    search = Search(points, np.arange(4) < 3, np.arange(4), np.full(4, 0.25), np.ones(500))
+    search = ShapeSearch(points, np.arange(4) < 3, np.arange(4), np.full(4, 0.25), np.ones(500))
     planted = 2.0 * (points[:, 1] > 0.5) - 1
     shapes = search.run((planted + rng.normal(size=500))[:, None], 0.35)
     assert shapes.prior[:4].sum() == pytest.approx(0.85 * (3 * 0.25 * 0.5 + 0.25))
@@ -113,11 +114,12 @@ def test_a_small_noisy_group_is_not_taken_for_a_modifier():
 
 
 def test_a_covariate_of_whole_clusters_does_not_turn_their_noise_into_evidence():
-    cluster, doubts = np.arange(600) // 25, 0
+    cluster, false_alarms = np.arange(600) // 25, 0
     for seed in range(30):
         rng = np.random.default_rng(seed)
         X = np.c_[rng.normal(size=(600, 2)), rng.normal(size=24)[cluster]]
         study = itr.Study(X, cluster % 2, rng.normal(rng.normal(size=24)[cluster]), cluster=cluster)
-        model = EffectAverage(Observed.of(study, np.ones(600)), study.persons()[0])
-        doubts += model.probability["constant"] < 0.2
-    assert doubts <= 4  # Independent rows give about one trial in 20.
+        data = data_of(study)
+        model = EffectAverage(DistinctRows.of(data, np.ones(600)), data.people(data.base))
+        false_alarms += model.probability["constant"] < 0.2
+    assert false_alarms <= 4  # Independent rows give about one trial in 20.

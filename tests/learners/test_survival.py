@@ -7,6 +7,7 @@ from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import transfer_itr as itr
+from itr_core.data.study import data_of
 from learners.scores import survival
 from learners.scores.hazards import fit_hazard
 
@@ -77,7 +78,7 @@ def test_censoring_that_depends_on_a_covariate_biases_only_kaplan_meier():
     study = itr.Study(X, arm, itr.Survival(time, event, 1.5))
     target = np.minimum(truth, 1.5).mean()
     assert study.outcome.mean() == pytest.approx(target, abs=0.006)
-    assert abs(study.unadjusted().outcome.mean() - target) > 0.02
+    assert abs(data_of(study).unadjusted().outcome.mean() - target) > 0.02
 
 
 def test_a_horizon_is_held_to_the_follow_up():

@@ -41,19 +41,19 @@ def every_tree(X, arms, depth, least):
     seed=st.integers(0, 10**6),
     size=st.sampled_from([(0, 2), (1, 3), (2, 2), (2, 3), (3, 2)]),
     least=st.sampled_from([0, 0.1, 0.25]),
-    price=st.sampled_from([0, 0.5, 2]),
+    penalty=st.sampled_from([0, 0.5, 2]),
     budget=st.sampled_from([None, 0, 0.2, 0.5]),
 )
-def test_it_matches_brute_force_or_bounds_its_gap(seed, size, least, price, budget):
-    (depth, arms), options = size, {"min_share": least, "leaf_price": price, "budget": budget}
+def test_it_matches_brute_force_or_bounds_its_gap(seed, size, least, penalty, budget):
+    (depth, arms), options = size, {"min_share": least, "leaf_price": penalty, "budget": budget}
     X, rewards = problem(seed, arms)
     trees, splits = every_tree(X, arms, depth, least)
-    values = rewards[np.arange(len(X)), trees].sum(axis=1) - price * splits
+    values = rewards[np.arange(len(X)), trees].sum(axis=1) - penalty * splits
     best = values[(trees > 0).mean(axis=1) <= (1 if budget is None else budget)].max()
     found = itr.PolicyTree(depth, **options).fit_rewards(X, rewards)
     chosen = found.predict(X)
     assert found.value_ == pytest.approx(rewards[np.arange(len(X)), chosen].sum())
-    net = found.value_ - price * (found.rule_.n_leaves - 1)
+    net = found.value_ - penalty * (found.rule_.n_leaves - 1)
     assert net - 1e-7 <= best <= net + found.gap_ + 1e-7
     assert budget is None or (chosen > 0).mean() <= budget
     assert found.gap_ == 0 or (depth > 2 and budget is not None)

@@ -79,3 +79,15 @@ def _branch(lines, table):
     answer = table[name] <= _number(rest) if test == "<=" else _holds(table, name, rest)
     yes, _, no = _branch(lines, table), next(lines), _branch(lines, table)
     return np.where(answer, yes, no)
+
+
+def assert_same_results(first, second, path=""):
+    """Compare two JSON documents: texts exactly, and numbers but for a solver's last digits."""
+    if isinstance(first, dict | list):
+        assert len(first) == len(second), path
+        for key in first if isinstance(first, dict) else range(len(first)):
+            assert_same_results(first[key], second[key], f"{path}/{key}")
+    elif isinstance(first, float):
+        assert abs(first - second) <= 5e-5 + 1e-4 * abs(first), (path, first, second)
+    else:
+        assert first == second, (path, first, second)

@@ -12,6 +12,7 @@ from evaluation.crossfit import Folds, cross_fit
 from evaluation.policy import Policy
 from evaluation.repeats import repeated
 from evaluation.scoring import Scorer
+from itr_core.data.study import data_of
 from learners.allowed import Allowed
 from learners.scores.nuisance import Nuisance
 
@@ -96,7 +97,7 @@ def test_a_close_call_takes_more_splits_and_so_depends_less_on_the_seed():
 
 
 def test_repeated_splits_are_averaged_and_a_large_trial_gets_fewer():
-    study, rng, drawn = trial(lambda X: 0.3 * X["b"], n=200), np.random.default_rng(0), []
+    study, rng, drawn = data_of(trial(lambda X: 0.3 * X["b"], n=200)), np.random.default_rng(0), []
     learner = itr.AdaptiveLearner(classifier=FAST).fit(study)
     whole = Scorer.fit(study, itr.UniformWeights(), Nuisance("constant", "ridge"), "augmented")
     given = Policy.of(learner, study, "augmented")
@@ -114,7 +115,7 @@ def test_repeated_splits_are_averaged_and_a_large_trial_gets_fewer():
     errors = [one.spread.std_error for one in each]
     assert mean.value == pytest.approx(np.mean([one.value for one in each]), abs=0.1 * min(errors))
     assert 0.9 * min(errors) < mean.spread.std_error < 1.1 * max(errors)
-    large = trial(lambda X: 0, n=20_000)
+    large = data_of(trial(lambda X: 0, n=20_000))
     assert [count for count, *_ in repeated(lambda: drawn[0], large)] == [2]
 
 

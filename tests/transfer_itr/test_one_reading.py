@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import shlex
 import struct
 import tempfile
 from contextlib import chdir
@@ -14,14 +13,15 @@ import pandas as pd
 import pyarrow as pa
 import pyreadstat
 import pytest
+from by_hand import assert_same_results
+from command_line import run
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyarrow import feather, parquet
-from typer.testing import CliRunner
 
 import transfer_itr as itr
+from itr_core.data.study import data_of
 from itr_core.decimals import as_typed, without_widening
-from transfer_itr.cli import app
 from transfer_itr.commands.inputs import read_inputs
 from transfer_itr.commands.options import FitOptions
 from transfer_itr.tables import arrow, delimited
@@ -40,12 +40,6 @@ WRITERS = {
     "feather": lambda table, path: table.reset_index(drop=True).to_feather(path),
 }
 FIT = "--treatment arm --outcome y --method unweighted --solver newton --resamples 0 --out out"
-
-
-def run(line, code=0):
-    result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
-    assert (result.exit_code, "unexpected" in result.output) == (code, False), result.output
-    return " ".join(result.output.split())
 
 
 def predict(name, flags="", code=0):
@@ -110,6 +104,25 @@ def test_the_same_table_gives_the_same_answer_in_every_format(seed, n, single):
             scored = predict(path)[1].set_index("id").sort_index()
             assert scored.index.tolist() == table["id"].tolist(), ending
             assert (scored["recommendation"] == "1").tolist() == treats.tolist(), ending
+
+
+@settings(max_examples=1)
+@given(seed=st.integers(1, 999), n=st.integers(150, 250), tree=st.booleans())
+def test_the_default_fit_is_the_same_in_every_format_and_order_of_rows(seed, n, tree):
+    rng, found = np.random.default_rng(seed), []
+    table, target = trial(rng, n), trial(rng, 100).query("crea > 0.8 or site == 'north'")
+    flags = "--treatment arm --outcome y --covariates crea,dose,site --fill-missing --resamples 2"
+    flags += " --trial-rows 'dtype != AVERAGE or dtype is missing' --target-rows 'crea != 1.3'"
+    for ending, write in WRITERS.items():
+        for name, rows in ("t", table), ("u", target):
+            saved = rows.sample(frac=1, random_state=rng).reset_index(drop=True)
+            write(saved.astype({"crea": "float32"}), f"{name}.{ending}")
+        run(f"fit t.{ending} u.{ending} {flags} --out . " + "--rule tree" * tree)
+        results = json.loads(Path("results.json").read_text())
+        scored = predict(f"u.{ending}")[1].sort_values("id")["recommendation"].tolist()
+        found.append(results | {"notes": None, "warnings": None, "scored": scored})
+        assert_same_results(found[0], found[-1], ending)
+    assert set(found[0]["scored"]) == {"0", "1"}
 
 
 def test_fit_writes_the_same_rule_from_single_precision_in_every_format():
@@ -395,7 +408,7 @@ def test_a_level_that_the_trial_lacks_is_not_covered():
     X, known = table[["crea", "site"]], target[target["site"] != "east"]
     study = itr.Study(X, table["arm"], table["y"], target, target_weight=target["w"], covered=True)
     same = itr.Study(X, table["arm"], table["y"], known, target_weight=known["w"]).covered()
-    assert study.target_table.equals(same.target_table)
+    assert data_of(study).target_table.equals(data_of(same).target_table)
     rule.save("rule.json")
     assert (predict("p.csv", "--keep-unscored")[1]["covered"] == "1").tolist() == inside.tolist()
 

@@ -3,7 +3,6 @@ import gzip
 import io
 import json
 import os
-import shlex
 import zipfile
 from pathlib import Path
 
@@ -13,14 +12,13 @@ import pandas as pd
 import pyreadstat
 import pytest
 import rdata
+from command_line import run
 from hypothesis import given
 from hypothesis import strategies as st
-from typer.testing import CliRunner
 
 import transfer_itr as itr
 from itr_core.data.columns import Column
 from itr_core.files import write_atomically
-from transfer_itr.cli import app
 from transfer_itr.commands.published import Stated, read_published
 from transfer_itr.outputs import as_text, csv_bytes
 from transfer_itr.tables import delimited
@@ -30,12 +28,6 @@ from transfer_itr.tables.filters import choose_rows, parse_condition
 from transfer_itr.tables.sheet import Request, Sheet
 
 FLAGS = "--treatment arm --outcome y --covariates age,site --solver newton --resamples 0 --out out"
-
-
-def run(line, code=0):
-    result = CliRunner().invoke(app, shlex.split(line), catch_exceptions=False)
-    assert (result.exit_code, "unexpected" in result.output) == (code, False), result.output
-    return " ".join(result.output.split())
 
 
 def fit(files, more="", code=0):

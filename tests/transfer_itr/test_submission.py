@@ -23,6 +23,20 @@ def texts(path):
     return [each.text for each in ElementTree.parse(path).iterfind(".//{*}text")]
 
 
+def test_a_picture_of_the_report_is_drawn_on_its_own():
+    rng, arm = np.random.default_rng(0), np.arange(200) % 2
+    study = itr.Study(pd.DataFrame({"age": rng.normal(size=200)}), arm, rng.normal(arm))
+    result = itr.recommend(study, n_resamples=0)
+    assert result.treated_share == 1
+    for found in result, itr.validate("age > 0", study):
+        points = [line.get_xdata()[0] for line in itr.plot_result(found).axes[0].lines]
+        np.testing.assert_allclose(sorted(points[:2]), sorted(found.arms["value"]))
+    with pytest.raises(itr.OptionError, match="no picture named 'tree'. It has 'values', 'forest'"):
+        itr.plot_result(result, "tree")
+    with pytest.raises(TypeError, match="but got AdaptiveLearner"):
+        itr.plot_result(result.learner)
+
+
 @pytest.fixture(scope="module")
 def fitted(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("submission"), np.random.default_rng(0)
@@ -125,7 +139,7 @@ def test_predict_adds_each_persons_effect_from_the_raw_file(fitted):
     patients.to_csv(folder / "patients.csv", index=False)
     line = f"predict {folder}/out/rule.json {folder}/patients.csv --effects --out {folder}/p.csv"
     printed, found = run(line + " --keep-unscored").output, pd.read_csv(folder / "p.csv")
-    assert "1 row(s) have no effect" in printed and "on average over people" in printed
+    assert "1 row(s) have no effect" in printed and "trust the model" in printed
     np.testing.assert_array_equal(found["effect_outside"], [0, np.nan, 1, 0])
 
     def logged(X):

@@ -41,7 +41,7 @@ def run_fit(options: FitOptions) -> str:
         details = {"Command": options.command(), "Seed": str(options.seed)} | digests(options)
         analysis = run_method(options, inputs.study)
     analysis = as_read(analysis, inputs, heard)
-    weights = pd.Series(analysis.learner.weights_, inputs.study.trial.index, name="weight")
+    weights = pd.Series(analysis.learner.weights_, analysis.study_data.trial.index, name="weight")
     report = render_report(analysis, details)
     files = [
         for_raw_files(analysis.rule, inputs.columns).to_bytes(),

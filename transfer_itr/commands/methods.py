@@ -13,7 +13,7 @@ from balancing.sampling import EstimatingEquationWeights, LikelihoodWeights
 from balancing.weighting import UniformWeights
 from evaluation.grouping import RISK
 from itr_core.data.goal import Cost
-from itr_core.data.study import Study
+from itr_core.data.study import Study, data_of
 from itr_core.errors import InputWarning, recording, suggestion, warn
 from itr_core.message import option
 from itr_core.parallel import attempt
@@ -37,7 +37,9 @@ _NEED_ROWS = (Method.likelihood, Method.augmented)
 
 def run_method(options: FitOptions, study: Study) -> Analysis:
     """Run the analysis that the flags describe."""
-    if study.summary is not None and (options.method in _NEED_ROWS or options.budget is not None):
+    if data_of(study).summary is not None and (
+        options.method in _NEED_ROWS or options.budget is not None
+    ):
         flag = "--budget" if options.budget is not None else f"--method {options.method}"
         raise ValueError(f"{flag} needs the target's rows, but {options.target} holds only means.")
     common: dict[str, Any] = {
@@ -63,7 +65,7 @@ def default_weighting(options: FitOptions, study: Study) -> Weighting | None:
     if study.own_target:
         return None
     weighting = _entropy(options)
-    return relaxed_if_cheap(weighting, study) if options.tolerance is None else weighting
+    return relaxed_if_cheap(weighting, data_of(study)) if options.tolerance is None else weighting
 
 
 def _subgroups(options: FitOptions) -> dict[str, list[float]]:
@@ -162,11 +164,11 @@ def _entropy(options: FitOptions) -> EntropyBalancing:
 def _learners(options: FitOptions, study: Study) -> dict[str, WeightedRuleLearner]:
     """Build the method asked for, or every one that applies."""
     methods = [options.method] if options.method != Method.cv else list(Method)[2:]
-    if study.region is not None and options.population_size is not None:
+    if data_of(study).region is not None and options.population_size is not None:
         options = replace(options, population_size=options.population_size * study.covered_share)
     if study.own_target and options.method == Method.cv:
         methods.remove(Method.entropy)  # It would be the unweighted method again.
-    if study.summary is not None:
+    if data_of(study).summary is not None:
         methods = [method for method in methods if method not in _NEED_ROWS]
     learners: dict[str, WeightedRuleLearner] = {}
     for method in methods:
@@ -186,7 +188,8 @@ def _learners(options: FitOptions, study: Study) -> dict[str, WeightedRuleLearne
 
 def _applies(method: Method, weighting: Weighting, options: FitOptions, study: Study) -> bool:
     """Try the weights on all the data, so that a fault is not taken for an unlucky split."""
-    fit, fewest = partial(Weights.fit, weighting, study), max(len(study), study.n_target - 1)
+    data = data_of(study)
+    fit, fewest = partial(Weights.fit, weighting, data), max(len(data), data.n_target - 1)
     if method in _PARAMETRIC and (options.population_size or 0) > fewest:
         if error := attempt(fit).error:
             warn(f"The method '{method}' was left out. " + error, InputWarning)

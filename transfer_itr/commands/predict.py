@@ -293,7 +293,7 @@ class _Scoring:
         if self._model is not None:
             lines.append(
                 f"Each effect is on {self._model.measure}, against {names[0]} and before any cost. "
-                "The intervals hold about 95% of people's true effects, on average over people."
+                "The 95% intervals trust the model, and miss more often for unusual effects."
             )
             lines += [
                 f"Filled in {name!r} for the effect, in rows {rows}."

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from balancing.target import TargetSummary
 from itr_core.data.columns import MISSING_LEVEL, Column
 from itr_core.display import joined
-from itr_core.errors import listing, recording, repeat
+from itr_core.errors import InputWarning, listing, recording, repeat, warn
 from transfer_itr.tables.edits import Edits
 from transfer_itr.tables.files import first_rows
 from transfer_itr.tables.sheet import Grid, Request, rename_flag
@@ -23,6 +23,7 @@ from transfer_itr.tables.table_one.reader import Reader
 from transfer_itr.tables.table_one.rows import LAYOUT, bare, is_published
 from transfer_itr.tables.table_one.scopes import Scopes
 from transfer_itr.tables.table_one.shares import read_shares
+from transfer_itr.tables.values import level_key
 
 _LARGEST = 200_000  # Bytes; a larger file is taken to hold people.
 _UNUSED = {"se": "an SE", "width": "the IQR's width", "min": "a range", "low": "an interval"}
@@ -64,6 +65,7 @@ def read_published(
         name, rows = shown_name(column), tuple(dict.fromkeys(each.line.row for each in entries))
         if is_categorical(column) and entries:
             shares = read_shares(reader, column, entries)
+            _check_recoding(table, column, entries, edits)
             parts["mean"][name] = shares if column.levels else shares["1"]
             notes[rows] = _said_of_shares(column, shares, entries)
             continue
@@ -90,6 +92,19 @@ def read_published(
     said = [f"the column {table.people!r}{people}"] if table.people else []
     said += [f"row {listing(rows, 30)}: {text}" for rows, text in sorted(notes.items())]
     return summary, said + [f"not used: row {listing(unused, 30)}"] * bool(unused)
+
+
+def _check_recoding(table: Table, column: Column, entries: Sequence[Entry], edits: Edits) -> None:
+    """Point out a line that names no level, where --recode changes what 1 means."""
+    if any(each.level not in ("", MISSING_LEVEL) for each in entries):
+        return
+    if level_key(new := edits.level_of(column.name, "1")) != 1:
+        warn(
+            f"{table.name}, row {entries[0].line.row}: this is read as the share for whom "
+            f"{column.name!r} is 1 after --recode, which turns 1 into {new!r}. If it is the share "
+            f"before, label the line '{column.name} = 1'.",
+            InputWarning,
+        )
 
 
 def _said(name: str, figures: dict[str, float]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import fields
 
 from itr_core.errors import SolverFailedError
-from itr_core.message import Message, Part
+from itr_core.message import Fragment, Message
 from transfer_itr.commands.options import FitOptions
 
 _FLAGS = {field.name: "--" + field.name.replace("_", "-") for field in fields(FitOptions)}
@@ -17,7 +17,7 @@ def for_command_line(message: object) -> str:
     return "".join(_spell(part) for part in Message.of(message).parts)
 
 
-def _spell(part: Part) -> str:
+def _spell(part: Fragment) -> str:
     if part.command is not None:
         return part.command
     if part.option not in _FLAGS:

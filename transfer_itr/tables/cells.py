@@ -18,7 +18,7 @@ from transfer_itr.tables.layout import fold, tidy
 from transfer_itr.tables.numbers import (
     MISSING,
     assumed_decimal,
-    is_doubtful,
+    is_ambiguous,
     plain_numbers,
     telling_cells,
     to_number,
@@ -78,7 +78,7 @@ class DistinctCells:
     def _spells(self, cell: Any, codes: Collection[Any]) -> bool:
         """Tell whether a cell is one of some codes. "99.000" is 99 only with a decimal point."""
         keys = keys_of(frozenset(codes))
-        if not is_doubtful(cell) or cell.strip() in codes:
+        if not is_ambiguous(cell) or cell.strip() in codes:
             return not keys.isdisjoint((code_key(cell), code_key(self._labelled(cell))))
         return (
             any(to_number(cell, mark) in keys for mark in ".,")
@@ -126,12 +126,12 @@ class DistinctCells:
     @cached_property
     def _point(self) -> str:
         return self.decimal or self._mark(
-            [cell for cell in self.typed if is_doubtful(cell) or not self._is_absent(cell)]
+            [cell for cell in self.typed if is_ambiguous(cell) or not self._is_absent(cell)]
         )
 
-    def doubtful(self) -> tuple[str, str] | None:
+    def ambiguous(self) -> tuple[str, str] | None:
         """Return any cell such as "52.300", and the decimal mark that it is read with."""
-        cell = next(filter(is_doubtful, telling_cells(self._cells)), None)
+        cell = next(filter(is_ambiguous, telling_cells(self._cells)), None)
         if cell is None:
             return None
         return cell, self._quick[0] if self._quick and self._plain is not None else self._point

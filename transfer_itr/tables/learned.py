@@ -23,25 +23,25 @@ def with_reading(column: Column, cells: Cells) -> Column:
         if level_key(old) != level_key(new)
         and (level_key(old) in valid if column.levels else could_be_number(old))
     }
-    doubtful = None if column.levels else cells.doubtful()
-    is_unusual = doubtful and (cells.decimal or doubtful[1] == ",")
+    ambiguous = None if column.levels else cells.ambiguous()
+    is_unusual = ambiguous and (cells.decimal or ambiguous[1] == ",")
     return replace(
         column,
         missing_codes=tuple(cells.missing_codes),
         recoded=tuple((recoded | dict(column.recoded)).items()),
-        decimal=column.decimal or (doubtful[1] if doubtful and is_unusual else None),
+        decimal=column.decimal or (ambiguous[1] if ambiguous and is_unusual else None),
     )
 
 
 def as_learned(column: Column, sheet: Sheet, decimal: str | None) -> Sheet:
     """Mark the rule's codes for missing, and speak up where this file could be read another way."""
     header, cells = sheet.find(column.name), Cells(sheet, column.name, decimal)
-    doubtful = cells.doubtful() if column.decimal and not decimal else None
-    if doubtful and doubtful[1] != column.decimal and not cells.proves_its_mark:
+    ambiguous = cells.ambiguous() if column.decimal and not decimal else None
+    if ambiguous and ambiguous[1] != column.decimal and not cells.proves_its_mark:
         raise ValueError(
-            f"{cells.where(doubtful[0])}: {doubtful[0]!r} could be a decimal or thousands, and the "
-            f"rule was learned with {column.decimal!r} as the decimal mark. Say which it is here "
-            "(--decimal)."
+            f"{cells.where(ambiguous[0])}: {ambiguous[0]!r} could be a decimal or thousands, and "
+            f"the rule was learned with {column.decimal!r} as the decimal mark. Say which it is "
+            "here (--decimal)."
         )
     was = dict(column.recoded)
     if was and not cells.recoded and (cell := cells.first_of(was)) is not None:

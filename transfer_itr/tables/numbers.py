@@ -103,7 +103,7 @@ def is_long_integer(text: str) -> bool:
     return bool(re.fullmatch(r"-?[0-9]{16,99}", text)) and abs(int(text)) >= 2**53
 
 
-def is_doubtful(cell: Any) -> bool:
+def is_ambiguous(cell: Any) -> bool:
     """Tell whether a cell, such as "52.300", is another number under each decimal mark."""
     if not isinstance(cell, str) or ("." not in cell and "," not in cell):
         return False

@@ -10,7 +10,7 @@ import pandas as pd
 
 from itr_core.errors import listing, recording
 from transfer_itr.tables.layout import fold
-from transfer_itr.tables.numbers import decimal_marks, is_doubtful, telling_cells
+from transfer_itr.tables.numbers import decimal_marks, is_ambiguous, telling_cells
 
 Keep: TypeAlias = Callable[[str], bool] | None  # Which columns to read; by default all.
 Proofs: TypeAlias = dict[str, str]  # Each decimal mark, with a cell that proves it.
@@ -47,32 +47,32 @@ class WholeFile:
         """Return a column's mark, given some of its cells; and a cell, if that is only assumed."""
         own, proofs = decimal_marks(cells), self._seen.setdefault(header, {})
         proofs |= own | proofs
-        doubtful = None if proofs else next(filter(is_doubtful, cells), None)
-        if doubtful is not None:
+        ambiguous = None if proofs else next(filter(is_ambiguous, cells), None)
+        if ambiguous is not None:
             scanned = self._in_wanted if self._is_wanted(header) else self._in_others
             proofs |= scanned.get(header, {})
-        if len(proofs) == 2 and (cell := doubtful or next(reversed(own.values()), None)):
+        if len(proofs) == 2 and (cell := ambiguous or next(reversed(own.values()), None)):
             raise UnclearMarkError(
                 cell,
                 f"the column mixes decimal points and commas ({listing(proofs.values())}). Use one "
                 "of them.",
             )
-        if proofs or doubtful is None:
+        if proofs or ambiguous is None:
             return next(iter(proofs), "."), None
-        return self._by_other_columns(doubtful, separator)
+        return self._by_other_columns(ambiguous, separator)
 
-    def _by_other_columns(self, doubtful: str, separator: str | None) -> tuple[str, str | None]:
+    def _by_other_columns(self, ambiguous: str, separator: str | None) -> tuple[str, str | None]:
         marks = {mark for each in self._in_wanted.values() for mark in each}
-        if "." in doubtful and separator in (",", " "):  # Such files have decimal points.
+        if "." in ambiguous and separator in (",", " "):  # Such files have decimal points.
             marks = marks | {"."} if marks == {","} else {"."}
         marks = marks or {mark for each in self._in_others.values() for mark in each}
         if len(marks) == 1:
             return marks.pop(), None
-        if "." in doubtful and not marks and separator != ";":
-            return ".", doubtful
+        if "." in ambiguous and not marks and separator != ";":
+            return ".", ambiguous
         raise UnclearMarkError(
-            doubtful,
-            f"{doubtful!r} could be a decimal or thousands. Say which mark is the decimal one "
+            ambiguous,
+            f"{ambiguous!r} could be a decimal or thousands. Say which mark is the decimal one "
             "(--decimal).",
         )
 

@@ -8,7 +8,8 @@ from scipy.special import chdtrc
 
 from itr_core.checks import Array
 from itr_core.data.covariates import Sample
-from itr_core.data.samples import Samples
+from itr_core.data.order import group_ranks, refined
+from itr_core.data.trial_and_target import TrialAndTarget
 from itr_core.errors import InputWarning, listing, warn
 from itr_core.linalg import column_scales
 from itr_core.message import option
@@ -21,7 +22,7 @@ _FAR_BEYOND_CHANCE = 1e-4
 _NOTABLE = 0.02  # The share of the arm's variance that covariates must explain, beyond chance.
 
 
-def warn_of_filling(samples: Samples) -> None:
+def warn_of_filling(samples: TrialAndTarget) -> None:
     """Say what was filled in, what that assumes, and where the two samples differ."""
     ours, theirs = samples.trial.gaps, samples.target.gaps if samples.target else {}
     if not ours and not theirs:
@@ -49,7 +50,7 @@ def warn_of_filling(samples: Samples) -> None:
         )
 
 
-def _hidden_shift(samples: Samples) -> str:
+def _hidden_shift(samples: TrialAndTarget) -> str:
     shifted = shifted_with_gaps(samples)
     return (
         f" The samples differ on {listing(shifted)} where it is known. No weights can correct that "
@@ -57,7 +58,7 @@ def _hidden_shift(samples: Samples) -> str:
     ) * bool(shifted)
 
 
-def shifted_with_gaps(samples: Samples) -> list[str]:
+def shifted_with_gaps(samples: TrialAndTarget) -> list[str]:
     """Name the covariates that differ between the samples where known, and so may where missing.
 
     The weights cannot see that part, which is the shift times the target's share with a gap.
@@ -100,10 +101,11 @@ def warn_of_repeats(trial: Sample, strata: Array | None, arm: Array, outcome: Ar
         people = pd.util.hash_array(people + pd.util.hash_array(values))
     if (kinds := distinct()) == n:
         return False
-    order, blocks = np.empty(n, dtype=int), np.zeros(n) if strata is None else strata
-    order[np.argsort(blocks, kind="stable")] = np.lexsort(
-        (np.random.default_rng(0).random(n), blocks)
-    )
+    # Sorted first, so that the shuffle does not depend on the order of the rows.
+    ranks = refined(trial.content_ranks(trial), arm, outcome)
+    blocks = np.zeros(n) if strata is None else refined(group_ranks(ranks, strata), strata)
+    order, rows = np.empty(n, dtype=int), np.lexsort((ranks, blocks))
+    order[rows] = rows[np.lexsort((np.random.default_rng(0).random(n), blocks[rows]))]
     copies, by_chance = n - distinct(arm, outcome), n - distinct(arm, outcome[order])
     split, expected = distinct(arm) - kinds, distinct(arm[order]) - kinds
     if copies > 2 * by_chance + 4 * np.sqrt(by_chance) + 1:
@@ -122,8 +124,8 @@ def warn_of_repeats(trial: Sample, strata: Array | None, arm: Array, outcome: Ar
     return True
 
 
-def warn_if_arm_is_predictable(trial: Sample, surprise: Array, units: int) -> None:
-    """Test whether covariates explain ``surprise``, each arm's indicator less its probability.
+def warn_if_arm_is_predictable(trial: Sample, residual: Array, units: int) -> None:
+    """Test whether covariates explain ``residual``, each arm's indicator less its probability.
 
     ``units`` counts the independent rows or clusters.
     """
@@ -131,15 +133,15 @@ def warn_if_arm_is_predictable(trial: Sample, surprise: Array, units: int) -> No
     design = (design - design.mean(axis=0)) / column_scales(design)
     values, vectors = np.linalg.eigh(design.T @ design)
     kept = values > 1e-9 * max(values[-1], 1)
-    surprise, rank, arms = surprise - surprise.mean(axis=0), int(kept.sum()), surprise.shape[1]
-    cross = design.T @ surprise
+    residual, rank, arms = residual - residual.mean(axis=0), int(kept.sum()), residual.shape[1]
+    cross = design.T @ residual
     explained = (vectors[:, kept].T @ cross) ** 2 / values[kept, None]
-    share = float(np.mean(explained.sum(axis=0) / np.sum(surprise**2, axis=0)))
+    share = float(np.mean(explained.sum(axis=0) / np.sum(residual**2, axis=0)))
     chance = chdtrc(max(rank, 1) * (arms - 1), units * share * (arms - 1))
     if chance < _FAR_BEYOND_CHANCE and share - rank / units > _NOTABLE:
-        telling = trial.encoding.features[int(np.abs(cross).max(axis=1).argmax())]
+        strongest = trial.encoding.features[int(np.abs(cross).max(axis=1).argmax())]
         warn(
-            f"The covariates predict the arm far better than chance, most of all {telling!r}. If "
+            f"The covariates predict the arm far better than chance, most of all {strongest!r}. If "
             "allocation was unequal, give "
             + option("strata")
             + " or "

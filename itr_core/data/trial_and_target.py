@@ -1,8 +1,9 @@
-"""`Samples`: the covariates of a trial and of its target, which is all that weights may see."""
+"""`TrialAndTarget`: the covariates of both samples, which is all that weights may see."""
 
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from itr_core.checks import Array, read_numbers, read_weights, reject_rows
 from itr_core.data.covariates import Sample, Table, in_memory, mark_as_part, read_covariates, take
+from itr_core.data.order import refined
 from itr_core.data.people import People, counts_of
 from itr_core.data.target import TargetMoments
 from itr_core.errors import InputWarning, OptionError, listing, warn
@@ -34,7 +36,7 @@ class LeftOut(NamedTuple):
     share: float = 0.0
 
 
-class Samples:
+class TrialAndTarget:
     """A checked trial, and a target as rows, as a summary, or absent.
 
     ``trial`` and ``target`` are the encoded rows. ``own_target`` says that they are the same
@@ -72,7 +74,7 @@ class Samples:
     @property
     def base(self) -> Array:
         """The share of its own population that each trial row stands for."""
-        return read_weights(self.trial_weight, len(self), "trial_weight")
+        return _shares(self.trial_weight, self.trial)
 
     def _read_target(
         self, X_target: Target, target_weight: ArrayLike | None, allow_new_levels: bool
@@ -106,7 +108,7 @@ class Samples:
         # The others are read as copies of a row that counts, so that errors give true positions.
         table = take(table, np.where(counted, np.arange(len(counted)), counted.argmax()))
         self.target = self.trial.encoding.read(table, "the target")
-        Samples._keep_target(self, np.flatnonzero(counted))
+        TrialAndTarget._keep_target(self, np.flatnonzero(counted))
         self._counted = counted
 
     def _with_known_levels(self, table: Table, weight: Array) -> Array:
@@ -130,7 +132,8 @@ class Samples:
             )
         return (weight > 0) & ~marks
 
-    def _target_itself(self) -> None:
+    def target_itself(self) -> None:
+        """Make the trial its own target."""
         self.target, self.own_target, self._survey = self.trial, True, self.trial_weight
 
     def __len__(self) -> int:
@@ -148,7 +151,35 @@ class Samples:
 
     def distinct_rows(self) -> tuple[Array, Array]:
         """Return where each row first stands, and its copies: they add weight, but no evidence."""
-        return np.unique(self.row_numbers, return_index=True, return_counts=True)[1:]
+        first, copies = np.unique(self.row_numbers, return_index=True, return_counts=True)[1:]
+        if self.trial.ranks is None:
+            return first, copies
+        order = np.argsort(self.trial.ranks[first], kind="stable")
+        return first[order], copies[order]
+
+    def ranked(self) -> Self:
+        """Return the same data, to be drawn from by what each row holds and not by its position.
+
+        No row moves, so a user's own weights and constraints still meet the rows that they expect.
+        The named methods do not call this, since their published numbers come from positions.
+        """
+        if self.trial.ranks is not None:
+            return self
+        ranks, same = self._trial_ranks(), copy.copy(self)
+        same._take_ranks(ranks)  # noqa: SLF001
+        return same
+
+    def _trial_ranks(self) -> Array:
+        return refined(self.trial.content_ranks(self.trial), self.base)
+
+    def _take_ranks(self, ranks: Array) -> None:
+        self.trial = replace(self.trial, ranks=ranks)
+        if self.own_target:
+            self.target = self.trial
+        elif self.target is not None:
+            # Against the trial, since repeating a target's row must act as its weight does.
+            ranks = refined(self.target.content_ranks(self.trial), self.target_rows().weight)
+            self.target = replace(self.target, ranks=ranks)
 
     @property
     def has_target(self) -> bool:
@@ -162,7 +193,7 @@ class Samples:
             raise OptionError(
                 who + f" needs the target's rows, but {got}. Pass X_target rows{remedy}."
             )
-        return People(self.target, read_weights(self._survey, len(self.target), "target_weight"))
+        return People(self.target, _shares(self._survey, self.target))
 
     def person_rows(self) -> Array:
         """Return the target's positions, each as often as its weight counts people.
@@ -172,15 +203,16 @@ class Samples:
         counts = None if self._survey is None or self.own_target else counts_of(self._survey)
         return np.repeat(np.arange(self.n_target), 1 if counts is None else counts)
 
-    def persons(self) -> tuple[People, Array]:
-        """Return the target as in `person_rows`, with equal rows side by side; and the positions.
+    def persons(self, weights: Array) -> tuple[People, Array]:
+        """Return the `people`, repeated as in `person_rows` and sorted by rank; and the positions.
 
         Whether a person comes as a weight or as a repeated row, and where, then makes no
         difference to a random draw.
         """
-        target, rows = self.target_rows(), self.person_rows()
-        rows = rows[np.argsort(target.covariates.patterns()[rows], kind="stable")]
-        return target.copies(rows), rows
+        people = self.ranked().people(weights)
+        rows = people.covariates.draw_order
+        rows = np.repeat(rows, np.bincount(self.person_rows(), minlength=len(rows))[rows].clip(1))
+        return people.copies(rows), rows
 
     def one_by_one(self) -> Self:
         """Return the same data, with the target's rows repeated as in `person_rows`."""
@@ -192,8 +224,9 @@ class Samples:
         return same
 
     def per_given_row(self, values: Array, rows: Array, fill: float = np.nan) -> Array:
-        """Lay out the values of the target's ``rows`` by the rows that the user gave."""
-        counted = np.ones(self.n_target, dtype=bool) if self._counted is None else self._counted
+        """Lay out the values of some ``rows`` of the `people` by the rows that the user gave."""
+        everyone = np.ones(self.n_target or len(self), dtype=bool)
+        counted = everyone if self._counted is None else self._counted
         laid_out = np.full((len(counted), *values.shape[1:]), fill)
         laid_out[np.flatnonzero(counted)[rows]] = values
         return laid_out
@@ -280,18 +313,8 @@ class Samples:
         return part
 
 
-def as_samples(X: Table | Samples, X_target: Target, target_weight: ArrayLike | None) -> Samples:
-    """Read the plain arguments of a call, unless a `Study` stands in their place."""
-    if not isinstance(X, Samples):
-        return Samples(X, X_target, target_weight)
-    refuse_beside_study(X_target=X_target, target_weight=target_weight)
-    return X
-
-
-def refuse_beside_study(**arguments: object) -> None:
-    """Refuse data that a `Study` already holds."""
-    if given := [name for name, value in arguments.items() if value is not None]:
-        raise OptionError(
-            f"A Study holds all the data, so {listing(given)} cannot be given beside it. Give "
-            "data to Study(...), and any later argument by keyword."
-        )
+def _shares(weight: Array | None, sample: Sample) -> Array:
+    """Scale weights to sum to 1, adding them up in an order that the file's own does not change."""
+    if weight is None:
+        return np.full(len(sample), 1 / len(sample))
+    return weight / weight[sample.draw_order].sum()
