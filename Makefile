@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: nsw test lint package-check simulate benchmark
+.PHONY: nsw test lint docs package-check simulate benchmark
 
 nsw: $(VENV)/.bart
 	$(BIN)/python scripts/nsw_cps.py
@@ -16,6 +16,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	rm -rf site docs/reference/generated
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees --fresh-env docs site
 
 package-check: $(VENV)/.dev
 	bash .ci/package-check $(BIN)/python
