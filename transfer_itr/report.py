@@ -99,7 +99,7 @@ def plot_result(result: Findings, name: str = "values") -> Figure:
             "plot_result needs the result of recommend, analyze or validate, but got "
             f"{type(result).__name__}."
         )
-    drawings = _parts_of(result).figures
+    drawings = _contents_of(result).figures
     if name not in drawings:
         choices = f"It has {listing(drawings, 20)}." if drawings else "See its warnings."
         raise OptionError(f"This result has no picture named {name!r}. {choices}")
@@ -136,7 +136,7 @@ def render_report(found: Findings, details: Mapping[str, str]) -> Report:
     environment.globals["zip"] = zip
     versions = [f"transfer-itr {__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {version(name)}" for name in _LIBRARIES]
-    parts = _parts_of(found)
+    parts = _contents_of(found)
     drawn, undrawn = {}, []
     for name, draw in parts.figures.items():
         try:
@@ -172,7 +172,7 @@ class _Contents(NamedTuple):
     further: dict[str, Any]
 
 
-def _parts_of(found: Findings) -> _Contents:
+def _contents_of(found: Findings) -> _Contents:
     return _of_analysis(found) if isinstance(found, Analysis) else _of_validation(found)
 
 

@@ -154,6 +154,3 @@ class NetBenefit(Outcome):
         harm, ceiling = self.harm.numbers(arm, adjusters), self.harm.as_harm().ceiling
         harm = harm if ceiling is None else ceiling - harm
         return self.outcome.numbers(arm, adjusters) - self.sign * self.weight * harm
-
-    def __repr__(self) -> str:
-        return f"NetBenefit({len(self.recorded)} rows; {self.words})"

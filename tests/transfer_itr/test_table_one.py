@@ -585,20 +585,56 @@ def test_a_statement_holds_for_its_own_line_alone(lines, expected):
     assert read(HEAD + lines, "age") == expected
 
 
+MEDIAN_NOTE = "*Median value reported because of the skewed distribution of this variable."
+GROUPS = "Characteristic|A (N=200)|B (N=200)\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "column", "message"),
+    [
+        (HEAD + "Age, median (limits)|61 (20-95)\nValues are median (IQR).", "age", None, "limits"),
+        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n" + MEDIAN_NOTE, "age", None, "mean and SD"),
+        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n*3 took the median.", "age", None, "may say"),
+        ("||Missing|All\nn|||1500\nsex, n (%)|Male|216|742 (100.0)", "sex", None, "row's 742"),
+        (GROUPS + "Smoker, n (%)|70 (58.3)|50 (41.7)", "smoker", "A", "row's 120"),
+        # The row's 190 are so near the column's 200 that 60% would pass for a share of the known.
+        (GROUPS + "Smoker, n (%)|114 (60.0)|76 (40.0)", "smoker", "A", "row's 190"),
+        (GROUPS + "Smoker, % (n)|58.3 (70)|41.7 (50)", "smoker", "A", "row's 120"),
+        ("|Analysed|Missing data\nAge, mean (SD)|61 (9)|66 (11)", "age", None, "several sets"),
+        ("|Missing|Complete\nAge, mean|66.0|61.2", "age", None, "'missing', 'complete'"),
+        ("|EVAR|OR\nAge, mean (SD)|74 (8)|69 (8)", "age", None, "'evar', 'or'"),
+    ],
+)
+def test_a_second_reading_stops_the_run(text, name, column, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, name, column=column)
+
+
+@pytest.mark.parametrize(
+    ("text", "stated"),
+    [
+        (HEAD + "Age, mean (in years)|61 (9)\nValues are mean (SD).", {}),
+        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n*Gaps were imputed by the median age.", {}),
+        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n*Imputed by the median.", {}),
+        (HEAD + "Age|61 (9)\nValues are mean (SD). Missing age was set to the median.", {}),
+        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n*Median of three reports.", {}),
+        (HEAD + "Age*|61 (9)\n" + MEDIAN_NOTE, {"formats": ["age: mean (SD)"]}),
+        ("|Registry|Missing, n (%)\nAge, mean (SD)|61 (9)|12 (3.0)", {}),
+        ("|Registry|OR (95% CI)\nAge, mean (SD)|61 (9)|1.02 (0.99-1.05)", {}),
+        ("|Missing data|Analysed\nAge, mean (SD)|61 (9)|66 (11)", {"column": "1"}),
+    ],
+)
+def test_words_and_columns_that_give_no_second_reading_are_passed_over(text, stated):
+    assert read(text, "age", **stated) == {"age": 61, "age sd": 9}
+
+
 @pytest.mark.parametrize(
     ("text", "name", "recode", "message"),
     [
-        (HEAD + "Age, median (limits)|61 (20-95)\nValues are median (IQR).", "age", [], "'limits'"),
-        (
-            HEAD + "Age*|61 (9)\nValues are mean (SD).\n"
-            "*Median value reported because of the skewed distribution of this variable.",
-            "age",
-            [],
-            "read as its mean and SD",
-        ),
+        (HEAD + "Age, mean (SD)*|61 (9)\n" + MEDIAN_NOTE, "age", [], "fit its mean and SD"),
         (HEAD + "Smoker, mean (SD)|0 (0)", "smoker", [], "no decimals"),
         (HEAD + "Smoker, n (%)|140 (35)", "smoker", ["smoker:1=0,0=1"], "turns 1 into '0'"),
-        ("||Missing|All\nn|||1500\nsex, n (%)|Male|216|742 (100.0)", "sex", [], "of a row"),
+        (HEAD + "Smoker, n (%)|140 (50)", "smoker", [], "of about 28. people, not all 400"),
     ],
 )
 def test_words_that_may_change_a_reading_are_pointed_out(text, name, recode, message):

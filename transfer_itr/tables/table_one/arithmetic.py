@@ -137,8 +137,17 @@ class Arithmetic:
             first.total,
             first.entry.line.known,
         )
-        # The column of the missing may hold people or percent; allow for whichever is more.
+        # The column of the missing may hold people or percent; allow for either.
         absent = float(first.entry.line.missing or 0)
+        if size and len(self._parts) == 1 and known and not is_explained:
+            is_of_column = fits(size, size - absent, round(size * (1 - absent / 100)))
+            if fits(first.entry.line.row_total) and not is_of_column:
+                raise self._error(
+                    f"{first.share:.1%} could be a percentage of the row's "
+                    f"{first.entry.line.row_total:,} people, or of those with a value among the "
+                    f"column's {size:,}. For the first, give the column's percentage; for the "
+                    "second, add a line for the missing"
+                )
         absent *= max((size or 0) / 100, 1) if absent <= 100 else 1
         if size and high < _MOSTLY * (size - absent) and not is_explained:
             self._warnings.append(

@@ -21,6 +21,7 @@ _UNUSED = re.compile(
     r"|(standardi[sz]ed (mean )?)?diff(erence)?\b.*|(odds|risk|hazard) ratio\b.*"
     r"|(a?or|rr|hr)( ?[(\[,].*| (\d\d ?%|for\b).*|\b.*\bci\b.*)?"  # "HR positive" names people.
 )
+_NOT_MISSING = re.compile(r"\b(complete\w*|observed|(no[nt]?|without)[ -]?missing)\b")
 _WHOLE = re.compile(r"overall\b.*|all( \w+)?|total( (sample|cohort|population|patients|subjects))?")
 
 
@@ -35,7 +36,7 @@ class Headers:
         self.missing: int | None = None
         self.units = [j for j in range(1, len(self._parts)) if self.of(j) in ("unit", "units")]
         self.people: dict[str, list[int]] = {}
-        self._repeats, spanning = False, ""
+        self._repeats, spanning, set_aside = False, "", list[int]()
         for j, parts in list(enumerate(self._parts))[1:]:
             cells, last = {row.cells[j] for row in body} - set(EMPTY), "".join(parts[-1:])
             figures = [cell for cell in cells if is_figure(cell)]
@@ -50,12 +51,19 @@ class Headers:
                 self.level = j
             elif re.fullmatch(r"(n )?missing(,? \(?n\)?)?", last):
                 self.missing = j
+                set_aside.append(j)
             else:
                 # A header that spans several columns stands over the first of them.
                 spanning = _people(parts[:-1]) or spanning
                 is_of_mode = {"unique", "top"} <= self._all and last in ("unique", "top", "freq")
-                if figures and not (is_of_mode or _is_unused(last, figures)):
+                if figures and _is_unused(last, figures):
+                    set_aside += [j] * (not names_a_statistic(last))
+                elif figures and not is_of_mode:
                     self._add(_people(parts[-1:]) or spanning, j)
+        for j in [j for j in set_aside if self._is_like_people(j, body)]:
+            self.missing = None if self.missing == j else self.missing
+            self._add(self.of(j), j)
+        self.people = dict(sorted(self.people.items(), key=lambda item: item[1]))
         # Beside named people, an unnamed column N counts everyone who has a value.
         unnamed = self.people.get("", [])
         is_plain = not any(COMPOSITE.match(row.cells[j]) for row in body for j in unnamed)
@@ -72,6 +80,14 @@ class Headers:
         return bool(
             is_composite and has_size and (" " not in name or _UNUSED.fullmatch(name)) and name
         )
+
+    def _is_like_people(self, j: int, body: list[Row]) -> bool:
+        """Tell people named "Missing data" or "OR" from a count of the missing or an odds ratio."""
+        is_opposite = any(
+            _NOT_MISSING.search(name) and self.of(j).startswith("missing") for name in self.people
+        )
+        others = (k for own in self.people.values() for k in own)
+        return is_opposite or any(_resembles(j, k, body) for k in others)
 
     def _holds_levels(self, j: int, has_words: bool) -> bool:
         if parts := self._parts[j]:
@@ -157,6 +173,20 @@ def _is_unused(header: str, figures: list[str]) -> bool:
         return not any(map(COMPOSITE.match, figures))
     is_spread = names_a_statistic(header) and leads(header) <= {"range", "ci", "se", "other"}
     return is_spread or bool(_UNUSED.fullmatch(header.replace("_", " ").rstrip(".")))
+
+
+def _resembles(j: int, k: int, body: list[Row]) -> bool:
+    """Tell whether two columns mostly have a like centre or percentage, within a factor of 2."""
+    alike = []
+    for cells in ((row.cells[j], row.cells[k]) for row in body):
+        if all(map(COMPOSITE.match, cells)):
+            ours, theirs = (re.findall(r"\d+(?:[.,]\d+)?", cell) for cell in cells)
+            pairs = [
+                sorted(float(text.replace(",", ".")) for text in pair)
+                for pair in zip(ours[:2], theirs[:2], strict=False)
+            ]
+            alike.append(len(ours) == len(theirs) and any(b <= 2 * a for a, b in pairs))
+    return bool(alike) and 2 * sum(alike) > len(alike)
 
 
 def _picked(text: str, shown: dict[str, str]) -> str | None:

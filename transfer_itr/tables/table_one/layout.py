@@ -28,6 +28,7 @@ from transfer_itr.tables.table_one.statements import names_a_statistic, without_
 
 _PEOPLE = r"patients|participants|people|persons|subjects|individuals|respondents|observations"
 _SIZE_LABEL = re.compile(rf"(total|sample size|weighted|(total )?(of )?({_PEOPLE}))?")
+_COUNT = re.compile(rf"(?<![\d.,])({WHOLE_NUMBER})(?![\d.,]| ?%)")
 
 
 class Cell(NamedTuple):
@@ -41,7 +42,8 @@ class Cell(NamedTuple):
 class Line:
     """A row. Without ``cells`` it is a heading. It may count those ``known``.
 
-    Its cell under ``missing`` is a count in Python's tableone, and a percentage in R's.
+    Its cell under ``missing`` is a count in Python's tableone, and a percentage in R's. Its
+    counts in all the table's groups of people sum to ``row_total``.
     """
 
     row: int
@@ -54,6 +56,7 @@ class Line:
     indent: int
     marks: frozenset[str]
     as_typed: str
+    row_total: int
 
 
 class Note(NamedTuple):
@@ -250,4 +253,15 @@ def _lines(body: list[Row], columns: Headers, people: str) -> Iterator[Line]:
             indent=len(row.typed[0]) - len(row.typed[0].lstrip()),
             marks=frozenset(mark for j in shown for mark in MARKS.findall(row.typed[j])),
             as_typed=" | ".join(filter(None, (tidy(row.typed[j]) for j in shown))),
+            row_total=_row_total(row, columns),
         )
+
+
+def _row_total(row: Row, columns: Headers) -> int:
+    """Return the count for everyone, or else the sum of the groups' counts."""
+    counts = {}
+    for people, own in columns.people.items():
+        found = (_COUNT.search(row.cells[j]) for j in own)
+        counts[people] = next((_whole(each[1]) for each in found if each), 0)
+    whole = [count for people, count in counts.items() if columns.is_everyone(people)]
+    return whole[0] if whole else sum(counts.values())

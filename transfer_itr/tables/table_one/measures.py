@@ -24,6 +24,7 @@ from transfer_itr.tables.table_one.statements import (
     leads,
     names_a_statistic,
 )
+from transfer_itr.tables.table_one.subjects import is_about_method
 
 USED = {
     "mean": "mean",
@@ -43,9 +44,11 @@ _TRANSFORMED = re.compile(
     r"|square.root|transformed)\b"
 )
 _AS_MEASURED = re.compile(r"\b(untransformed|non-transformed|raw|original (scale|units))\b")
-# Words in a bracket after "median", other than a unit of time or a short unit such as "kg".
-_AFTER_CENTRE = re.compile(
-    r"\b(?:mean|median) ?[(\[](?!y(?:ea)?rs?|months?|weeks?|days?|hours?|mm ?hg)([a-z .-]{3,})[)\]]"
+# Words in a bracket after "median", other than a short unit such as "kg".
+_AFTER_CENTRE = re.compile(r"\b(?:mean|median) ?[(\[]([a-z .-]{3,})[)\]]")
+_UNIT = re.compile(
+    r"(in )?(y(ea)?r|mo(nth)?|w(ee)?k|day|h(ou)?r|minute|sec(ond)?|mm ?hg|lb|pound|inche|bpm|mmol"
+    r"|(kilo|milli|centi)?(gram|met(er|re)|lit(er|re))|point|score|unit|cell|dollar|euro|usd)s?\.?"
 )
 _IF_CODES = "If the trial's numbers are codes, name the column with --categorical"
 
@@ -70,7 +73,7 @@ def read_measure(
         ]
         if problems:
             raise LineError(reader.table, entry.line, problems[0])
-        _check_unread_words(reader, column, entry.line, figures)
+        _check_unread_words(reader, column, entry, figures)
         yield entry, {name: number.value for name, number in figures.items()}
 
 
@@ -81,16 +84,16 @@ def _as_one_cell(reader: Reader, column: Column, entry: Entry) -> Entry:
         return entry
     first, *rest = (cell.text for cell in line.cells)
     cell = Cell("", first + "".join(f" ({text.strip('()')})" for text in rest))
-    joined = entry._replace(line=replace(line, cells=(cell,)))
+    merged = entry._replace(line=replace(line, cells=(cell,)))
     own = [
         f
-        for scope in reader.scopes.of(column, joined, cell)
+        for scope in reader.scopes.of(column, merged, cell)
         if not scope.is_general
         for f in scope.formats
     ]
     # Beside a heading, a lone n counts those with a value.
     is_measure = rest or is_statistic_label(line.level or line.label)
-    return joined if is_measure and not all(each.is_share for each in own) else entry
+    return merged if is_measure and not all(each.is_share for each in own) else entry
 
 
 def _read_cell(reader: Reader, column: Column, entry: Entry, cell: Cell) -> dict[str, Number]:
@@ -156,7 +159,8 @@ def _against_headers(
     """Say where the headers of a line's several columns contradict what is stated for the line."""
     if len(cells := entry.line.cells) < 2:
         return
-    _, *near = (each for each in reader.scopes.of(column, entry, cells[0]) if not each.is_general)
+    headless = reader.scopes.of(column, entry, cells[0]._replace(header=""))
+    near = (each for each in headless if not each.is_general)
     measures = ([f for f in each.formats if f.slots[0] in _CENTRES] for each in near)
     stated = next(filter(None, measures), [])
     slots = {_SLOTS.get(name, name) for name in read}
@@ -170,27 +174,35 @@ def _against_headers(
 
 
 def _check_unread_words(
-    reader: Reader, column: Column, line: Line, read: dict[str, Number]
+    reader: Reader, column: Column, entry: Entry, read: dict[str, Number]
 ) -> None:
-    """Point out words on a line, or in its own footnote, that may change what its figures are."""
+    """Stop at words on a line, or in its own footnote, that may change what its figures are.
+
+    If the line's label, its headers or the user have stated the whole format, a warning will do.
+    """
     if reader.scopes.is_given_for(column):
         return
-    unread = []
+    line, unread = entry.line, []
     for note in reader.scopes.notes_on(line):
         if _TRANSFORMED.search(note) and not (column.log1p or _AS_MEASURED.search(note)):
             problem = "its footnote speaks of a transformed scale. If its figures are in the "
             raise LineError(reader.table, line, problem + "trial's own units, remove the mark")
-        mentioned = leads(note) & _CENTRES
+        mentioned = set() if is_about_method(note) else leads(note) & _CENTRES
         unread += [note] * bool(mentioned and set(read) & _CENTRES and not mentioned & set(read))
     if len(read) > 1 and (bracket := _AFTER_CENTRE.search(line.label)):
-        unread += [bracket[1]] * (not formats_in(bracket[1]))
-    if unread:
-        used = joined([word for name, word in USED.items() if name in read] or ["unused figures"])
-        warn(
-            f"{reader.table.name}, row {line.row}: {line.as_typed!r} is read as its {used}. If "
-            f"{unread[0][:80]!r} means something else, state the format with --target-format.",
-            InputWarning,
-        )
+        unread += [bracket[1]] * (not (formats_in(bracket[1]) or _UNIT.fullmatch(bracket[1])))
+    if not unread:
+        return
+    used = joined([word for name, word in USED.items() if name in read] or ["unused figures"])
+    problem = (
+        f"its figures fit its {used}, but {unread[0][:80]!r} may say that they are something "
+        f"else. State which, as in --target-format '{column.name}: median (range)'"
+    )
+    stated = (f for text in (line.statistic, line.level, line.label) for f in formats_in(text))
+    is_whole = any(len(each.slots) > 1 or len(read) == 1 for each in stated)
+    if not (is_whole or len(line.cells) > 1 or reader.scopes.is_given):
+        raise LineError(reader.table, line, problem)
+    warn(f"{reader.table.name}, row {line.row} ({line.as_typed!r}): {problem}.", InputWarning)
 
 
 def _disagreements(own: dict[str, Number], earlier: dict[str, Number]) -> Iterator[str]:

@@ -19,7 +19,7 @@ from transfer_itr.tables.table_one.statements import (
     leads,
     names_a_statistic,
 )
-from transfer_itr.tables.table_one.subjects import general_formats
+from transfer_itr.tables.table_one.subjects import general_formats, lone_formats
 
 _ANY = ("other", "total", "none", "yes", "all")  # Labels that a footnote may use as mere words.
 _BRIEF = 50  # Characters; a longer footnote may mention a statistic in passing.
@@ -96,8 +96,10 @@ class Scopes:
                 yield self._clause(rest, formats_in(rest, is_note=True), excepted, set())
 
     def _clause(self, text: str, formats: list[Format], only: set[int], but: set[int]) -> _Clause:
-        """Keep, of a clause that names no row, just what it says of all rows."""
-        placed = formats if only else general_formats(text)
+        """Leave out words in passing, and what a clause that names no row says of only some."""
+        lone = lone_formats(text, self._names.values())
+        formats = [each for each in formats if each.slots[1:] or each.is_share or each in lone]
+        placed = formats if only else [each for each in general_formats(text) if each in formats]
         self.unplaced += [each for each in formats if each not in placed]
         return _Clause(placed, only, but)
 

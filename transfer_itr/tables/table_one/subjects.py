@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 
 from transfer_itr.tables.table_one.statements import Format, formats_among_words, without_statistics
 
@@ -29,6 +30,25 @@ _END = re.compile(
     r"[,;.](?! for)|: ?p\b|\b(and|or|while|whereas|unless|if|when|where|as|compared|according"
     r"|depending|based|using|with|from|among)\b"
 )
+# As in "imputed by the median" or "the mean of two readings".
+_METHOD = re.compile(
+    r"\b(imput|replac|substitut|filled|cent(e?red)\b|dichotomi|(split|cut) at"
+    r"|(mean|average|median) of\b)"
+)
+
+
+def is_about_method(clause: str) -> bool:
+    """Tell a clause in which a lone "mean" or "median" says how people's values were obtained."""
+    return bool(_METHOD.search(clause))
+
+
+def lone_formats(clause: str, names: Iterable[str]) -> list[Format]:
+    """Return what a clause states, even by one word, of nothing but the lines with these names."""
+    for name in names:
+        clause = re.sub(rf"\b{re.escape(name)}s?\b", " ", clause)
+    found = formats_among_words(clause, is_note=False)
+    stated = [each for each, before, _ in found if _is_general(_subject(before))]
+    return [] if is_about_method(clause) else stated
 
 
 def general_formats(clause: str) -> list[Format]:
