@@ -586,6 +586,7 @@ def test_a_statement_holds_for_its_own_line_alone(lines, expected):
 
 
 MEDIAN_NOTE = "*Median value reported because of the skewed distribution of this variable."
+MEANS = "Values are mean (SD).\n"
 GROUPS = "Characteristic|A (N=200)|B (N=200)\n"
 
 
@@ -593,8 +594,8 @@ GROUPS = "Characteristic|A (N=200)|B (N=200)\n"
     ("text", "name", "column", "message"),
     [
         (HEAD + "Age, median (limits)|61 (20-95)\nValues are median (IQR).", "age", None, "limits"),
-        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n" + MEDIAN_NOTE, "age", None, "mean and SD"),
-        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n*3 took the median.", "age", None, "may say"),
+        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n" + MEDIAN_NOTE, "age", None, "skewed"),
+        (HEAD + "Age*|61 (9)\nValues are mean (SD).\n*3 took the median.", "age", None, "3 took"),
         ("||Missing|All\nn|||1500\nsex, n (%)|Male|216|742 (100.0)", "sex", None, "row's 742"),
         (GROUPS + "Smoker, n (%)|70 (58.3)|50 (41.7)", "smoker", "A", "row's 120"),
         # The row's 190 are so near the column's 200 that 60% would pass for a share of the known.
@@ -602,6 +603,34 @@ GROUPS = "Characteristic|A (N=200)|B (N=200)\n"
         (GROUPS + "Smoker, % (n)|58.3 (70)|41.7 (50)", "smoker", "A", "row's 120"),
         ("|Analysed|Missing data\nAge, mean (SD)|61 (9)|66 (11)", "age", None, "several sets"),
         ("|Missing|Complete\nAge, mean|66.0|61.2", "age", None, "'missing', 'complete'"),
+        ("|Seen|Missing at follow-up\nAge, mean|61.2|66.0", "age", None, "several sets"),
+        ("|RR (n=300)|SP (n=100)\nAge, mean|41.0|52.0", "age", None, "'rr', 'sp'"),
+        ("|A|B\nSmoker, n (%)|70 (58.3)|50 (41.7)", "smoker", "A", "row's 120"),
+        (
+            "|A (N=200)|B (N=200)|Chi2\nSmoker, % (n)|60 (114)|40 (76)|14",
+            "smoker",
+            "A",
+            "row's 190",
+        ),
+        (
+            GROUPS + "Smoker, %|58|42\nRow percentages, but for one column.",
+            "smoker",
+            "A",
+            "of rows",
+        ),
+        (
+            GROUPS + "Smoker, %|58|42\nPercentages are based on row totals.",
+            "smoker",
+            "A",
+            "of rows",
+        ),
+        (GROUPS + "Smoker, row %|58|42", "smoker", "A", "no percentage of the column"),
+        (HEAD + "Median age (10-90)|61 (45-78)\nValues are median (IQR).", "age", None, "'10-90'"),
+        (HEAD + "Age, mean (EE)|61 (0.9)\n" + MEANS, "age", None, r"'age: mean \(SE\)'"),
+        (HEAD + "Age*|61 (9)\n" + MEANS + "*Rank test, median shown.", "age", None, "median shown"),
+        (HEAD + "Age (y)a|61 (9)\n" + MEANS + "aMedian (IQR).", "age", None, "or median"),
+        (HEAD + "Age, mean (SD)|4 (1)\nAge is on the log scale.", "age", None, "transformed"),
+        (HEAD + "Age*\n  Mean (SD)|4 (1)\n*Log-transformed values.", "age", None, "transformed"),
         ("|EVAR|OR\nAge, mean (SD)|74 (8)|69 (8)", "age", None, "'evar', 'or'"),
     ],
 )
@@ -619,6 +648,14 @@ def test_a_second_reading_stops_the_run(text, name, column, message):
         (HEAD + "Age|61 (9)\nValues are mean (SD). Missing age was set to the median.", {}),
         (HEAD + "Age*|61 (9)\nValues are mean (SD).\n*Median of three reports.", {}),
         (HEAD + "Age*|61 (9)\n" + MEDIAN_NOTE, {"formats": ["age: mean (SD)"]}),
+        (HEAD + "Age*|61 (9)\n" + MEANS + "*Median age was 63 years.", {}),
+        (HEAD + "Age*|61 (9)\n" + MEANS + "*Median, 63 years. Range 18-95.", {}),
+        (HEAD + "Age*|61 (9)\n" + MEANS + "*Asked a median (IQR) of 3 (1-5) days later.", {}),
+        (HEAD + "Age|61 (9)\n" + MEANS + "Median (IQR) age at onset was 58 (50-66).", {}),
+        (HEAD + "Mean age (years old)|61 (9)\n" + MEANS, {}),
+        ("|Complete cases (N=400)|Missing\nAge, mean (SD)|61 (9)|40 (10.0)", {}),
+        ("|Missing, n|Completers|Others\nAge, mean (SD)|12|61 (9)|66 (11)", {"column": "1"}),
+        ("|By repair|\n|EVAR|OR\nn|300|100\nAge, mean (SD)|66 (11)|61 (9)", {"column": "OR"}),
         ("|Registry|Missing, n (%)\nAge, mean (SD)|61 (9)|12 (3.0)", {}),
         ("|Registry|OR (95% CI)\nAge, mean (SD)|61 (9)|1.02 (0.99-1.05)", {}),
         ("|Missing data|Analysed\nAge, mean (SD)|61 (9)|66 (11)", {"column": "1"}),
@@ -631,7 +668,15 @@ def test_words_and_columns_that_give_no_second_reading_are_passed_over(text, sta
 @pytest.mark.parametrize(
     ("text", "name", "recode", "message"),
     [
-        (HEAD + "Age, mean (SD)*|61 (9)\n" + MEDIAN_NOTE, "age", [], "fit its mean and SD"),
+        (HEAD + "Age, mean (SD)*|61 (9)\n" + MEDIAN_NOTE, "age", [], r"could be mean \(SD\), or"),
+        (HEAD + "Age|61 (9)\n" + MEANS + "Age at death is median (IQR).", "age", [], "no line"),
+        (
+            HEAD + "Age|61 (9)\n" + MEANS + "Age-adjusted values are mean (SE).",
+            "age",
+            [],
+            "no line",
+        ),
+        (HEAD + "Age, mean (SD)*|61 (9)\n*Log-transformed for the test.", "age", [], "transformed"),
         (HEAD + "Smoker, mean (SD)|0 (0)", "smoker", [], "no decimals"),
         (HEAD + "Smoker, n (%)|140 (35)", "smoker", ["smoker:1=0,0=1"], "turns 1 into '0'"),
         (HEAD + "Smoker, n (%)|140 (50)", "smoker", [], "of about 28. people, not all 400"),
@@ -640,6 +685,28 @@ def test_words_and_columns_that_give_no_second_reading_are_passed_over(text, sta
 def test_words_that_may_change_a_reading_are_pointed_out(text, name, recode, message):
     with pytest.warns(itr.InputWarning, match=message):
         figures(grid_of(text), name, Edits([], recode))
+
+
+@pytest.mark.parametrize(
+    ("header", "missing", "cell"),
+    [("Missing data", "40", "140 (35.0)"), ("Missing (%)", "10", "140")],
+)
+@pytest.mark.filterwarnings("ignore::transfer_itr.InputWarning")
+def test_a_column_of_the_missing_is_allowed_for_under_any_header(header, missing, cell):
+    text = f"Variable|{header}|Registry (N=400)\nSmoker, n (%)|{missing}|{cell}"
+    assert figures(grid_of(text), "smoker") == {"smoker": pytest.approx(140 / 360)}
+
+
+def test_other_centiles_are_not_taken_for_quartiles():
+    text = HEAD + "Age, median (5–95 percentiles)|61 (40-82)\nValues are median (IQR)."
+    assert read(text, "age") == {"age q": (61,)}
+
+
+def test_a_percentage_that_may_be_of_the_row_needs_its_count_or_is_pointed_out():
+    text = GROUPS + "Smoker, n (row %)|70 (58.3)|50 (41.7)\nPercentages are row percentages."
+    assert read(text, "smoker", column="A") == {"smoker": 0.35}
+    with pytest.raises(itr.InputWarning, match="sum to 100 across the groups"):
+        read(GROUPS + "Smoker, %|58.3|41.7", "smoker", column="A")
 
 
 def test_an_overall_column_is_taken_with_a_warning():

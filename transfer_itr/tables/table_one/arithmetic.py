@@ -139,14 +139,15 @@ class Arithmetic:
         )
         # The column of the missing may hold people or percent; allow for either.
         absent = float(first.entry.line.missing or 0)
-        if size and len(self._parts) == 1 and known and not is_explained:
-            is_of_column = fits(size, size - absent, round(size * (1 - absent / 100)))
-            if fits(first.entry.line.row_total) and not is_of_column:
+        is_of_column = size and fits(size, size - absent, round(size * (1 - absent / 100)))
+        if len(self._parts) == 1 and known and not (is_explained or is_of_column):
+            totals = [total for total in first.entry.line.row_totals if total % 1 == 0]
+            # A lone column of row percentages is all 100%.
+            for total in filter(fits, totals or [known] * bool(size)):
                 raise self._error(
-                    f"{first.share:.1%} could be a percentage of the row's "
-                    f"{first.entry.line.row_total:,} people, or of those with a value among the "
-                    f"column's {size:,}. For the first, give the column's percentage; for the "
-                    "second, add a line for the missing"
+                    f"{first.share:.1%} could be a percentage of the row's {total:,g} people, or "
+                    "of the column's people who have a value. Give the column's percentage with "
+                    "N=... in its header, and a line for any missing"
                 )
         absent *= max((size or 0) / 100, 1) if absent <= 100 else 1
         if size and high < _MOSTLY * (size - absent) and not is_explained:
@@ -186,6 +187,12 @@ class Arithmetic:
                 self._warnings.append(
                     f"{name!r} is read as {part.share:.2%}. Check that it is no proportion."
                 )
+            sums = part.entry.line.row_totals if percent and part.count is None else ()
+            if any(abs(total - 100) <= 100 * part.unit / 2 for total in sums):
+                self._warnings.append(
+                    f"the percentages of {name!r} sum to 100 across the groups. They are read as "
+                    "percentages of the column; check that they are not of the row."
+                )
             return part.share
         if size and part.count is not None and missing is not None and part.count <= size - missing:
             share = part.count / max(size - missing, 1)
@@ -198,6 +205,8 @@ class Arithmetic:
                     f"without the {missing:,g} missing. Remove them if they lack something else."
                 )
             return share
+        if part.share is None and part.count is None:
+            raise self._error("it has no count, and no percentage of the column. Give one")
         if part.share is None:
             raise self._error("it has a count, but the table has no total. Add N=... to its header")
         if all(each.share is None for each in self._gaps):  # They are in no percentage's base.

@@ -6,7 +6,16 @@ import re
 from itertools import pairwise
 
 from itr_core.errors import InputWarning, listing, warn
-from transfer_itr.tables.table_one.rows import COMPOSITE, EMPTY, LAYOUT, SIZE, Row, is_figure, plain
+from transfer_itr.tables.table_one.rows import (
+    COMPOSITE,
+    EMPTY,
+    LAYOUT,
+    SIZE,
+    WHOLE_NUMBER,
+    Row,
+    is_figure,
+    plain,
+)
 from transfer_itr.tables.table_one.statements import (
     formats_in,
     leads,
@@ -21,6 +30,7 @@ _UNUSED = re.compile(
     r"|(standardi[sz]ed (mean )?)?diff(erence)?\b.*|(odds|risk|hazard) ratio\b.*"
     r"|(a?or|rr|hr)( ?[(\[,].*| (\d\d ?%|for\b).*|\b.*\bci\b.*)?"  # "HR positive" names people.
 )
+_MISSING = re.compile(r"(n |% )?missing( data| values)?(,? \(?n\)?)?(,? \(?%\)?)?")
 _NOT_MISSING = re.compile(r"\b(complete\w*|observed|(no[nt]?|without)[ -]?missing)\b")
 _WHOLE = re.compile(r"overall\b.*|all( \w+)?|total( (sample|cohort|population|patients|subjects))?")
 
@@ -49,7 +59,7 @@ class Headers:
                 self.statistic = j
             elif self._holds_levels(j, has_words):
                 self.level = j
-            elif re.fullmatch(r"(n )?missing(,? \(?n\)?)?", last):
+            elif _MISSING.fullmatch(last):
                 self.missing = j
                 set_aside.append(j)
             else:
@@ -62,7 +72,7 @@ class Headers:
                     self._add(_people(parts[-1:]) or spanning, j)
         for j in [j for j in set_aside if self._is_like_people(j, body)]:
             self.missing = None if self.missing == j else self.missing
-            self._add(self.of(j), j)
+            self._add(SIZE.sub("", self._parts[j][-1]).strip(", "), j)
         self.people = dict(sorted(self.people.items(), key=lambda item: item[1]))
         # Beside named people, an unnamed column N counts everyone who has a value.
         unnamed = self.people.get("", [])
@@ -75,19 +85,30 @@ class Headers:
         name, is_composite = self.of(j).strip(", "), any(map(COMPOSITE.match, figures))
         if re.fullmatch(r"q\d", name):
             return is_composite or "q4" in self._all
-        in_first_row = first.cells[0] == "n" and first.cells[j] not in EMPTY
-        has_size = in_first_row or SIZE.search(" ".join(self._parts[j]))
+        has_size = self._has_size(j, first)
         return bool(
             is_composite and has_size and (" " not in name or _UNUSED.fullmatch(name)) and name
         )
 
     def _is_like_people(self, j: int, body: list[Row]) -> bool:
         """Tell people named "Missing data" or "OR" from a count of the missing or an odds ratio."""
-        is_opposite = any(
-            _NOT_MISSING.search(name) and self.of(j).startswith("missing") for name in self.people
+        others = [k for own in self.people.values() for k in own]
+        if any(self._has_size(k, body[0]) for k in others):  # Then all people have one.
+            size = body[0].cells[j] if body[0].cells[0] == "n" else ""
+            is_whole = re.fullmatch(WHOLE_NUMBER, size) and size != "0"
+            return bool(is_whole or SIZE.search(self._parts[j][-1]))
+        # People's headers state their figures alike, unlike "Missing, n" beside "Registry".
+        if bool(leads(self.of(j))) != any(leads(self.of(k)) for k in others):
+            return False
+        is_opposite = self.of(j).startswith("missing") and any(
+            map(_NOT_MISSING.search, self.people)
         )
-        others = (k for own in self.people.values() for k in own)
-        return is_opposite or any(_resembles(j, k, body) for k in others)
+        is_named = re.match(r"missing (?!data|values?|obs|cases|n\b|count)[a-z]", self.of(j))
+        return bool(is_opposite or is_named) or any(_resembles(j, k, body) for k in others)
+
+    def _has_size(self, j: int, first: Row) -> bool:
+        in_first_row = first.cells[0] == "n" and first.cells[j] not in EMPTY
+        return in_first_row or bool(SIZE.search(" ".join(self._parts[j])))
 
     def _holds_levels(self, j: int, has_words: bool) -> bool:
         if parts := self._parts[j]:

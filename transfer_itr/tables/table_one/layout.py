@@ -28,7 +28,7 @@ from transfer_itr.tables.table_one.statements import names_a_statistic, without_
 
 _PEOPLE = r"patients|participants|people|persons|subjects|individuals|respondents|observations"
 _SIZE_LABEL = re.compile(rf"(total|sample size|weighted|(total )?(of )?({_PEOPLE}))?")
-_COUNT = re.compile(rf"(?<![\d.,])({WHOLE_NUMBER})(?![\d.,]| ?%)")
+_NUMBER = re.compile(r"\d{1,3}(?:,\d{3}){1,4}(?![\d.])|\d{1,15}(?:[.,]\d{1,15})?")
 
 
 class Cell(NamedTuple):
@@ -43,7 +43,7 @@ class Line:
     """A row. Without ``cells`` it is a heading. It may count those ``known``.
 
     Its cell under ``missing`` is a count in Python's tableone, and a percentage in R's. Its
-    counts in all the table's groups of people sum to ``row_total``.
+    ``row_totals`` are the sums of each of its figures over the table's groups of people.
     """
 
     row: int
@@ -56,7 +56,7 @@ class Line:
     indent: int
     marks: frozenset[str]
     as_typed: str
-    row_total: int
+    row_totals: frozenset[float]
 
 
 class Note(NamedTuple):
@@ -175,7 +175,8 @@ def _is_header(row: Row, is_first: bool) -> bool:
 def _notes(row: Row) -> Iterator[Note]:
     """Yield a row's footnotes, each of which may start with a mark."""
     whole = ", ".join(cell.strip() for cell in row.typed if cell.strip())
-    whole = re.sub(r"^\d(?=[A-Z])", "", whole)  # A footnote's number, no longer raised.
+    # A footnote's number or letter, no longer raised.
+    whole = re.sub(r"^\d(?=[A-Z])|\b[a-h](?=[A-Z][a-z])", "", whole)
     for text in re.split(rf"(?<=[.;,)]) +(?=(?:{MARKS.pattern}) ?\w)", whole):
         yield Note(mark[0] if (mark := MARKS.match(text)) else "", plain(text))
 
@@ -232,7 +233,6 @@ def _lines(body: list[Row], columns: Headers, people: str) -> Iterator[Line]:
         for j, found in ((j, SIZE.search(text)) for j, text in texts.items()):
             if found and found.start():  # As in "82 (14) [n = 388]".
                 known, texts[j] = _whole(found[1]), texts[j][: found.start()].rstrip(" ;,")
-        gaps = row.cells[columns.missing] if columns.missing else ""
         # Beside "140 (35%)", a column N counts everyone with a value.
         is_beside = any(re.search(r"\d.*[(\[±]", text) for text in texts.values())
         if counts and is_beside and re.fullmatch(WHOLE_NUMBER, texts[counts[0]]):
@@ -249,19 +249,37 @@ def _lines(body: list[Row], columns: Headers, people: str) -> Iterator[Line]:
             statistic=statistic,
             cells=tuple(Cell(headers[j], text) for j, text in texts.items()),
             known=known,
-            missing=gaps if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", gaps) and float(gaps) else "",
+            missing=_missing(row, columns),
             indent=len(row.typed[0]) - len(row.typed[0].lstrip()),
             marks=frozenset(mark for j in shown for mark in MARKS.findall(row.typed[j])),
             as_typed=" | ".join(filter(None, (tidy(row.typed[j]) for j in shown))),
-            row_total=_row_total(row, columns),
+            row_totals=_row_totals(row, columns, people),
         )
 
 
-def _row_total(row: Row, columns: Headers) -> int:
-    """Return the count for everyone, or else the sum of the groups' counts."""
-    counts = {}
-    for people, own in columns.people.items():
-        found = (_COUNT.search(row.cells[j]) for j in own)
-        counts[people] = next((_whole(each[1]) for each in found if each), 0)
-    whole = [count for people, count in counts.items() if columns.is_everyone(people)]
-    return whole[0] if whole else sum(counts.values())
+def _missing(row: Row, columns: Headers) -> str:
+    """Return the figure under the header Missing, with decimals if it is stated as a percentage."""
+    cell = row.cells[columns.missing] if columns.missing else ""
+    found = re.fullmatch(r"([0-9]{1,9}(\.[0-9]+)?)( ?%)?( ?\(.*\))?", cell)
+    if not (columns.missing and found and float(found[1])):
+        return ""
+    is_percent = found[3] or ("%" in columns.of(columns.missing) and not found[4])
+    return found[1] + ".0" * bool(is_percent and not found[2])
+
+
+def _row_totals(row: Row, columns: Headers, people: str) -> frozenset[float]:
+    """Sum each figure over the groups whose cells are written as these people's are."""
+    figures = {
+        name: [each for j in own for each in _NUMBER.findall(row.cells[j])]
+        for name, own in columns.people.items()
+    }
+    alike = {name: own for name, own in figures.items() if len(own) == len(figures[people])}
+    whole = [own for name, own in alike.items() if columns.is_everyone(name)]
+    return frozenset(
+        sum(
+            _whole(t) if re.fullmatch(WHOLE_NUMBER, t) else float(t.replace(",", "."))
+            for t in texts
+        )
+        for texts in zip(*(whole[:1] or alike.values()), strict=True)
+        if len(figures) > 1
+    )

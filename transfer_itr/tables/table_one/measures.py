@@ -19,12 +19,12 @@ from transfer_itr.tables.table_one.layout import Cell, Line, LineError
 from transfer_itr.tables.table_one.reader import Reader
 from transfer_itr.tables.table_one.rows import WHOLE_NUMBER
 from transfer_itr.tables.table_one.statements import (
-    formats_in,
+    CENTRES,
     is_statistic_label,
     leads,
     names_a_statistic,
 )
-from transfer_itr.tables.table_one.subjects import is_about_method
+from transfer_itr.tables.table_one.unread import check_scale, check_unread_words
 
 USED = {
     "mean": "mean",
@@ -36,20 +36,8 @@ USED = {
 _WORDS = USED | {"min": "minimum", "max": "maximum"}
 _ORDERS = [("min", "q1", "median", "q3", "max"), ("min", "mean", "max")]
 _COUNTS = {"count", "percent"}
-_CENTRES = {"mean", "median", "geometric"}
-_KINDS = (_CENTRES, {"sd", "se", "ci", "range", "iqr"})  # Two of one kind contradict each other.
+_KINDS = (CENTRES, {"sd", "se", "ci", "range", "iqr"})  # Two of one kind contradict each other.
 _SLOTS = {"low": "ci", "min": "range", "q1": "iqr", "width": "iqr"}
-_TRANSFORMED = re.compile(
-    r"\b(log(10|2|arithm\w*)|(log|ln)(?=\(|[ -](scale|values?|units?))|natural log|z-?scores?"
-    r"|square.root|transformed)\b"
-)
-_AS_MEASURED = re.compile(r"\b(untransformed|non-transformed|raw|original (scale|units))\b")
-# Words in a bracket after "median", other than a short unit such as "kg".
-_AFTER_CENTRE = re.compile(r"\b(?:mean|median) ?[(\[]([a-z .-]{3,})[)\]]")
-_UNIT = re.compile(
-    r"(in )?(y(ea)?r|mo(nth)?|w(ee)?k|day|h(ou)?r|minute|sec(ond)?|mm ?hg|lb|pound|inche|bpm|mmol"
-    r"|(kilo|milli|centi)?(gram|met(er|re)|lit(er|re))|point|score|unit|cell|dollar|euro|usd)s?\.?"
-)
 _IF_CODES = "If the trial's numbers are codes, name the column with --categorical"
 
 
@@ -73,7 +61,8 @@ def read_measure(
         ]
         if problems:
             raise LineError(reader.table, entry.line, problems[0])
-        _check_unread_words(reader, column, entry, figures)
+        check_scale(reader, column, entry)
+        check_unread_words(reader, column, entry, figures)
         yield entry, {name: number.value for name, number in figures.items()}
 
 
@@ -161,7 +150,7 @@ def _against_headers(
         return
     headless = reader.scopes.of(column, entry, cells[0]._replace(header=""))
     near = (each for each in headless if not each.is_general)
-    measures = ([f for f in each.formats if f.slots[0] in _CENTRES] for each in near)
+    measures = ([f for f in each.formats if f.slots[0] in CENTRES] for each in near)
     stated = next(filter(None, measures), [])
     slots = {_SLOTS.get(name, name) for name in read}
 
@@ -171,38 +160,6 @@ def _against_headers(
     if stated and all(contradicts({_SLOTS.get(slot, slot) for slot in f.slots}) for f in stated):
         headers = joined([repr(cell.header) for cell in cells])
         yield f"it is stated to be {stated[0]}, but its columns say {headers}. Correct one"
-
-
-def _check_unread_words(
-    reader: Reader, column: Column, entry: Entry, read: dict[str, Number]
-) -> None:
-    """Stop at words on a line, or in its own footnote, that may change what its figures are.
-
-    If the line's label, its headers or the user have stated the whole format, a warning will do.
-    """
-    if reader.scopes.is_given_for(column):
-        return
-    line, unread = entry.line, []
-    for note in reader.scopes.notes_on(line):
-        if _TRANSFORMED.search(note) and not (column.log1p or _AS_MEASURED.search(note)):
-            problem = "its footnote speaks of a transformed scale. If its figures are in the "
-            raise LineError(reader.table, line, problem + "trial's own units, remove the mark")
-        mentioned = set() if is_about_method(note) else leads(note) & _CENTRES
-        unread += [note] * bool(mentioned and set(read) & _CENTRES and not mentioned & set(read))
-    if len(read) > 1 and (bracket := _AFTER_CENTRE.search(line.label)):
-        unread += [bracket[1]] * (not (formats_in(bracket[1]) or _UNIT.fullmatch(bracket[1])))
-    if not unread:
-        return
-    used = joined([word for name, word in USED.items() if name in read] or ["unused figures"])
-    problem = (
-        f"its figures fit its {used}, but {unread[0][:80]!r} may say that they are something "
-        f"else. State which, as in --target-format '{column.name}: median (range)'"
-    )
-    stated = (f for text in (line.statistic, line.level, line.label) for f in formats_in(text))
-    is_whole = any(len(each.slots) > 1 or len(read) == 1 for each in stated)
-    if not (is_whole or len(line.cells) > 1 or reader.scopes.is_given):
-        raise LineError(reader.table, line, problem)
-    warn(f"{reader.table.name}, row {line.row} ({line.as_typed!r}): {problem}.", InputWarning)
 
 
 def _disagreements(own: dict[str, Number], earlier: dict[str, Number]) -> Iterator[str]:

@@ -19,14 +19,20 @@ from transfer_itr.tables.table_one.statements import (
     leads,
     names_a_statistic,
 )
-from transfer_itr.tables.table_one.subjects import general_formats, lone_formats
+from transfer_itr.tables.table_one.subjects import general_formats, lone_formats, without_mentions
 
 _ANY = ("other", "total", "none", "yes", "all")  # Labels that a footnote may use as mere words.
 _BRIEF = 50  # Characters; a longer footnote may mention a statistic in passing.
-_TEST = re.compile(r"\bp ?([<=>≤]|-?values?\b)|\btests?\b|\bdifferen|\bcompar")
+TEST = re.compile(r"\bp ?([<=>≤]|-?values?\b)|\btests?\b|\bdifferen|\bcompar")
 _OF_ROWS = re.compile(
-    r"(?<!not )\brow(-?wise)? (%|percent)|(%|percent\w*) (\w+ ){0,2}(by|of|within|across) "
-    r"(the |each )?rows?\b(?!')"
+    r"(?<!not )\brow(-?wise)? (%|percent|proportion)|(%|percent|proportion)[^.;]{0,30}?"
+    r"(\b(?<!not )(by|of|in|within|across|per) (the |each )?rows?\b(?!'| are of)"
+    r"|\brow(-?wise| totals)|horizontally)"
+)
+_OF_COLUMNS = re.compile(r"(?<!not )\bcol(umn)?s? (%|percent|proportion)|may not (total|sum|add)")
+_ADJUSTED = re.compile(
+    r"\w+-(adjusted|standardi[sz]ed|specific|matched)"
+    r"|\b(adjusted|standardi[sz]ed) (for|by) [\w ,]+?(?=$|[.;]| (are|is|were)\b)"
 )
 _WEIGHTED = r"(?<!not )(?<!un-)(?<!non-)(?<!t[12][ -])\bweighted\b"
 # A footnote must say so of the table's figures: a kappa or a scan may be weighted too.
@@ -69,7 +75,7 @@ class Scopes:
         self._clauses = [each for note in table.notes for each in self._read_note(*note)]
         self.is_weighted = _is_weighted(table, given)
         self.has_row_percentages = any(
-            _OF_ROWS.search(note.text) and "column" not in note.text for note in table.notes
+            _OF_ROWS.search(note.text) and not _OF_COLUMNS.search(note.text) for note in table.notes
         )
 
     @property
@@ -83,13 +89,13 @@ class Scopes:
 
     def _read_note(self, mark: str, text: str) -> Iterator[_Clause]:
         marked = {line.row for line in self._table.lines if mark in line.marks}
-        for clause in _clauses_of(text):
+        for clause in _clauses_of(without_mentions(text)):
             head, *tail = re.split(r"\b(?:except|other than|apart from)\b", clause, maxsplit=1)
             excepted, formats = self._rows_named("".join(tail)), formats_in(head, is_note=True)
             # Under a mark, even "Range." is about its lines.
             formats = formats or (formats_in(head) if marked and len(head) < _BRIEF else [])
-            if _TEST.search(head):  # As in "p < 0.05 for the difference in medians".
-                before = formats_in(_TEST.split(head)[0])
+            if TEST.search(head):  # As in "p < 0.05 for the difference in medians".
+                before = formats_in(TEST.split(head)[0])
                 formats = [each for each in formats if each.slots[1:] or each in before]
             yield self._clause(head, formats, marked or self._rows_named(head), excepted)
             for rest in tail:
@@ -105,8 +111,12 @@ class Scopes:
 
     def _rows_named(self, text: str) -> set[int]:
         """Return the rows whose covariates a clause names."""
-        words = " " + re.sub(r"[\W_]+", " ", text) + " "
-        return {row for row, name in self._names.items() if f" {name} " in words}
+        words = " " + re.sub(r"[\W_]+", " ", _ADJUSTED.sub("", text)) + " "
+        # "Age at death" is not the line "Age".
+        other = r"(?!at (?!baseline|entry|enrol|random|inclusion|admission))"
+        return {
+            k for k, name in self._names.items() if re.search(f" {re.escape(name)} {other}", words)
+        }
 
     def of(self, column: Column, entry: Entry, cell: Cell) -> list[Scope]:
         """Return the places that may state a cell's format."""
@@ -117,10 +127,7 @@ class Scopes:
         name = plain(column.name).replace("_", " ")
         own += [] if is_level else in_label(line.label, name)
         above, rows = [], {line.row}
-        # A heading over other covariates may have ended without a sign.
-        is_parent = heading is not None and bool(
-            entry.level or line.indent > heading.indent or is_statistic_label(line.label)
-        )
+        is_parent = heading is not None and _is_parent(heading, entry)
         if heading and (is_parent or not self._indents_its_lines(heading)):
             above = formats_in(heading.statistic) + in_label(heading.label)
             rows |= {heading.row} if is_parent else set()
@@ -147,15 +154,27 @@ class Scopes:
         rivals = general + given * bool(general)
         return [*near, *(Scope(each, True) for each in (chosen, rivals, anyhow))]
 
-    def notes_on(self, line: Line) -> list[str]:
-        """Return the footnotes that a line's marks lead to, up to any mention of a test."""
-        notes = (note for note in self._table.notes if note.mark in line.marks)
-        return [_TEST.split(note.text)[0] for note in notes]
+    def notes_on(self, entry: Entry) -> Iterator[tuple[str, bool]]:
+        """Yield each clause about a line or its heading, and whether a mark leads to it."""
+        lines, heading = [entry.line], entry.heading
+        if heading and _is_parent(heading, entry):
+            lines.append(heading)
+        for mark, text in self._table.notes:
+            is_marked = any(mark in line.marks for line in lines)
+            for clause in _clauses_of(without_mentions(text)):
+                if is_marked or self._rows_named(clause) & {line.row for line in lines}:
+                    yield clause, is_marked
 
     def _indents_its_lines(self, heading: Line) -> bool:
         """Tell a heading that ends where its indent does."""
         first = next(line for line in self._table.lines if line.row > heading.row)
         return first.indent > heading.indent
+
+
+def _is_parent(heading: Line, entry: Entry) -> bool:
+    """Tell a line's own heading from one over other covariates, which may have ended unmarked."""
+    line = entry.line
+    return bool(entry.level or line.indent > heading.indent or is_statistic_label(line.label))
 
 
 def _is_weighted(table: Table, given: Sequence[str]) -> bool:

@@ -21,9 +21,6 @@ _SAME = 0.005  # Two readings whose shares are this close are one.
 def read_shares(reader: Reader, column: Column, entries: Sequence[Entry]) -> dict[str, float]:
     """Return each level's share among those whose level is known."""
     entries = _with_levels(reader, column, entries)
-    if reader.scopes.has_row_percentages:
-        problem = "a footnote says that the percentages are of rows. Give those of the column"
-        raise LineError(reader.table, entries[0].line, problem + ", and remove that footnote")
     options = [[Part.of(e, each) for each in _readings(reader, column, e)] for e in entries]
     results, errors = list[Result](), list[LineError]()
     for parts in _interpretations(options):
@@ -31,6 +28,9 @@ def read_shares(reader: Reader, column: Column, entries: Sequence[Entry]) -> dic
             results.append(Arithmetic(reader, column, parts).result())
         except LineError as error:
             errors.append(error)
+    if reader.scopes.has_row_percentages and not (results := list(filter(_is_counted, results))):
+        problem = "a footnote says that the percentages are of rows. Give those of the column"
+        raise LineError(reader.table, entries[0].line, problem + ", and remove that footnote")
     if not results:
         raise errors[0] if errors else _two_readings(reader, column, options)
     first, *others = [each for each in results if each.is_proved] or results
@@ -40,6 +40,12 @@ def read_shares(reader: Reader, column: Column, entries: Sequence[Entry]) -> dic
     for message in first.warnings:
         warn(f"{reader.table.name}, row {entries[0].line.row}: {message}", InputWarning)
     return first.shares
+
+
+def _is_counted(result: Result) -> bool:
+    """Tell shares that come from counts, or that the counts prove."""
+    counted = all(part.count is not None for part in result.parts)
+    return counted and (result.is_proved or all(part.share is None for part in result.parts))
 
 
 def _two_readings(reader: Reader, column: Column, options: Sequence[Sequence[Part]]) -> LineError:

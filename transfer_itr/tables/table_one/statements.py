@@ -10,7 +10,7 @@ _CENTILE = r"(?: (?:per)?centiles?)?"
 # Where two could start at one place, the earlier wins.
 _WORDS = {
     "geometric": r"geometric means?|geo\.? ?mean",
-    "ci": r"(?:\d\d ?% ?)?(?:ci|confidence (?:interval|limit)s?)",
+    "ci": r"(?:\d\d ?% ?)?(?:cr?i|ui|(?:confidence|credible|uncertainty) (?:interval|limit)s?)",
     "iqr": r"inter-? ?quartile(?: ranges?| intervals?)?|iqrs?",
     "q1": rf"q1|p25|25(?:th|%){_CENTILE}|25(?=\W{{1,3}}75(?:th|%| percentile))"
     r"|(?:lower|first|1st)(?: qu\w*\.?|(?=\W{1,3}(?:and )?(?:upper|third|3rd) qu))",
@@ -24,6 +24,7 @@ _WORDS = {
     "sd": r"std?\.? ?dev\w*\.?|standard deviations?|[eé]cart.type|standardabweichung|std"
     r"|s\.?ds?\.?",
     "other": rf"%? ?cv ?%?|mad|variance|\d\d?(?:\.5)?th{_CENTILE}|p\d\d?|^m(?:in|ax)(?:imum)?\.?$"
+    r"|\d\d?(?:\.5)?(?=\W{1,3}\d\d(?:\.5)?(?:th)? (?:per)?centile)|\d\d(?:\.5)? (?:per)?centiles?"
     r"|inter-? ?decile(?: ranges?)?|idr|[23] ?sds?|min(?=[;,] ?q1)|(?<=q3[;,] )max"
     r"|(?<=[(\[])\d\d?(?:\.5)?%(?=\W{1,3}\d)|(?:(?<=%, )|(?<=%[,-]))\d\d(?:\.5)?%",
     "mean": r"means?(?! (?:arterial|corpuscular|platelet|cell))|average|avg|mittelwert|moyenne"
@@ -43,6 +44,7 @@ _PERCENT = r"(?:%|per ?cent|pct)"
 COUNT_WITH_SHARE = (
     rf"\b(?:n|no\.?|number) ?(?:{_PERCENT}|[(\[][^()\[\]]*{_PERCENT}[^()\[\]]*[)\]]?)"
 )
+CENTRES = {"mean", "median", "geometric"}
 _SPREADS = {"sd", "se", "ci", "range", "iqr", "q1", "q3", "other"}
 # What may follow each figure that can open a cell.
 _FOLLOWERS = {

@@ -30,32 +30,41 @@ _END = re.compile(
     r"[,;.](?! for)|: ?p\b|\b(and|or|while|whereas|unless|if|when|where|as|compared|according"
     r"|depending|based|using|with|from|among)\b"
 )
-# As in "imputed by the median" or "the mean of two readings".
+# How people's values were obtained, as in "imputed by the median" or "the mean of two readings".
 _METHOD = re.compile(
-    r"\b(imput|replac|substitut|filled|cent(e?red)\b|dichotomi|(split|cut) at"
-    r"|(mean|average|median) of\b)"
+    r"\b(imputed|replaced|substituted|filled|set|cent(e?red)|split|cut|dichotomi[sz]ed)( \w+){0,3} "
+    r"(by|with|to|at|on|using|around) (\w+ ){0,2}(mean|median)\b"
+    r"|\b(mean|median)[ -](value )?(imput|substitut|split|cent(e?r)(ed|ing))\w*"
+    r"|(?<!geometric )\b(mean|average|median)( values?)? of\b"
 )
+_VALUE = re.compile(r"^[)\]]* ?(of |[=:] ?)?-?\d|\b(was|were|is|are|follow-up):? -?\d")
 
 
-def is_about_method(clause: str) -> bool:
-    """Tell a clause in which a lone "mean" or "median" says how people's values were obtained."""
-    return bool(_METHOD.search(clause))
+def without_mentions(note: str) -> str:
+    """Leave out statistics that state no format: a method's, and those given with their value."""
+    note = _METHOD.sub("@", note)
+    mentions = {
+        (len(before), len(note) - len(after))
+        for _, before, after in formats_among_words(note, is_note=False)
+        if _VALUE.search(_END.split(after.removeprefix(","))[0])
+    }
+    for start, end in sorted(mentions, reverse=True):
+        note = f"{note[:start]}@{note[end:]}"
+    return note
 
 
 def lone_formats(clause: str, names: Iterable[str]) -> list[Format]:
     """Return what a clause states, even by one word, of nothing but the lines with these names."""
     for name in names:
         clause = re.sub(rf"\b{re.escape(name)}s?\b", " ", clause)
-    found = formats_among_words(clause, is_note=False)
-    stated = [each for each, before, _ in found if _is_general(_subject(before))]
-    return [] if is_about_method(clause) else stated
+    return general_formats(clause, is_note=False)
 
 
-def general_formats(clause: str) -> list[Format]:
+def general_formats(clause: str, *, is_note: bool = True) -> list[Format]:
     """Return the formats of a clause whose subject is general, such as "values", or absent."""
     return [
         stated
-        for stated, before, after in formats_among_words(clause, is_note=True)
+        for stated, before, after in formats_among_words(clause, is_note=is_note)
         if _is_general(_subject(before)) and _is_general(_END.split(after)[0])
     ]
 
