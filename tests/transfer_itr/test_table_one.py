@@ -574,6 +574,12 @@ def test_two_statements_that_disagree_stop_the_run(text, name, stated, message):
             "Age*|61 (7)\nValues are mean (SD).\n* Median, compared by a rank test.",
             {"age q": (61,)},
         ),
+        (
+            "Age*|61 (20-95)\nValues are median (IQR).\n*Median (range) of 388 men.",
+            {"age q": (61,)},
+        ),
+        ("Age*|61 ± 0.8\nValues are mean ± SD.\n*Means ± SEMs of 388 patients.", {"age": 61}),
+        ("Age|61 (9)\nValues are means (SD). Age levels are shown as medians.", {"age q": (61,)}),
         ("Age, mean (SD)*|61 (9)\n* From the screening log.", {"age": 61, "age sd": 9}),
         (
             "Age, mean (SD)|61 (9)\n  At onset, mean (SD)|55 (9)\n    Median (IQR)|55 (50, 60)",
@@ -631,6 +637,14 @@ GROUPS = "Characteristic|A (N=200)|B (N=200)\n"
         (HEAD + "Age (y)a|61 (9)\n" + MEANS + "aMedian (IQR).", "age", None, "or median"),
         (HEAD + "Age, mean (SD)|4 (1)\nAge is on the log scale.", "age", None, "transformed"),
         (HEAD + "Age*\n  Mean (SD)|4 (1)\n*Log-transformed values.", "age", None, "transformed"),
+        (HEAD + "Age|61 (9)\n" + MEANS + "Age at death is median (IQR).", "age", None, "or median"),
+        (
+            HEAD + "Age|61 (9)\n" + MEANS + "Medians are given for age and BMI.",
+            "age",
+            None,
+            "medians",
+        ),
+        (GROUPS + "Smoker, %|58|42\nRow percentages may not total 100.", "smoker", "A", "of rows"),
         ("|EVAR|OR\nAge, mean (SD)|74 (8)|69 (8)", "age", None, "'evar', 'or'"),
     ],
 )
@@ -656,6 +670,12 @@ def test_a_second_reading_stops_the_run(text, name, column, message):
         ("|Complete cases (N=400)|Missing\nAge, mean (SD)|61 (9)|40 (10.0)", {}),
         ("|Missing, n|Completers|Others\nAge, mean (SD)|12|61 (9)|66 (11)", {"column": "1"}),
         ("|By repair|\n|EVAR|OR\nn|300|100\nAge, mean (SD)|66 (11)|61 (9)", {"column": "OR"}),
+        ("|Q1 (n=99)|Q2 (n=99)\nAge|61 (9)|66 (8)\n" + MEANS, {"column": "1"}),
+        ("|PD (n=99)|SD (n=99)\nAge|66 (8)|61 (9)\n" + MEANS, {"column": "SD"}),
+        ("|Second quartile|Third quartile\nAge|66 (8)|61 (9)\n" + MEANS, {"column": "2"}),
+        (HEAD + "Age|61 ± 9\nData are mean ± SD of 400 patients.", {}),
+        (HEAD + "Mean age (completed years)|61 (9)\n" + MEANS, {}),
+        ("|Complete cases|Missing\nAge, mean (SD)|61 (9)|12", {}),
         ("|Registry|Missing, n (%)\nAge, mean (SD)|61 (9)|12 (3.0)", {}),
         ("|Registry|OR (95% CI)\nAge, mean (SD)|61 (9)|1.02 (0.99-1.05)", {}),
         ("|Missing data|Analysed\nAge, mean (SD)|61 (9)|66 (11)", {"column": "1"}),
@@ -669,7 +689,8 @@ def test_words_and_columns_that_give_no_second_reading_are_passed_over(text, sta
     ("text", "name", "recode", "message"),
     [
         (HEAD + "Age, mean (SD)*|61 (9)\n" + MEDIAN_NOTE, "age", [], r"could be mean \(SD\), or"),
-        (HEAD + "Age|61 (9)\n" + MEANS + "Age at death is median (IQR).", "age", [], "no line"),
+        (HEAD + "Age, mean (SD)|61 (9)\nAge was log-transformed.", "age", [], "transformed"),
+        (HEAD + "Smoker, n (%)|394 (100)", "smoker", [], "row's 394"),
         (
             HEAD + "Age|61 (9)\n" + MEANS + "Age-adjusted values are mean (SE).",
             "age",
@@ -689,12 +710,22 @@ def test_words_that_may_change_a_reading_are_pointed_out(text, name, recode, mes
 
 @pytest.mark.parametrize(
     ("header", "missing", "cell"),
-    [("Missing data", "40", "140 (35.0)"), ("Missing (%)", "10", "140")],
+    [
+        ("Missing data", "40", "140 (35.0)"),
+        ("Missing (%)", "10", "140"),
+        ("% missing", "10.0", "140 (35.0)"),
+    ],
 )
 @pytest.mark.filterwarnings("ignore::transfer_itr.InputWarning")
 def test_a_column_of_the_missing_is_allowed_for_under_any_header(header, missing, cell):
     text = f"Variable|{header}|Registry (N=400)\nSmoker, n (%)|{missing}|{cell}"
     assert figures(grid_of(text), "smoker") == {"smoker": pytest.approx(140 / 360)}
+
+
+@pytest.mark.parametrize("words", ["25 to 75 percentiles", "quartile 1, quartile 3", "IQR: 25-75"])
+def test_quartiles_go_by_several_names(words):
+    text = HEAD + f"Age|61 (55-70)\nData are mean (SD) or median ({words}) of each variable."
+    assert read(text, "age") == {"age q": (55, 61, 70)}
 
 
 def test_other_centiles_are_not_taken_for_quartiles():

@@ -144,11 +144,14 @@ class Arithmetic:
             totals = [total for total in first.entry.line.row_totals if total % 1 == 0]
             # A lone column of row percentages is all 100%.
             for total in filter(fits, totals or [known] * bool(size)):
-                raise self._error(
-                    f"{first.share:.1%} could be a percentage of the row's {total:,g} people, or "
+                problem = (
+                    f"{first.share:.1%} could be a percentage of the row's {total:g} people, or "
                     "of the column's people who have a value. Give the column's percentage with "
                     "N=... in its header, and a line for any missing"
                 )
+                if not size or abs(known / size - (first.share or 0)) > _ROUGHLY:
+                    raise self._error(problem)
+                self._warnings.append(f"{problem}.")  # The two readings nearly agree.
         absent *= max((size or 0) / 100, 1) if absent <= 100 else 1
         if size and high < _MOSTLY * (size - absent) and not is_explained:
             self._warnings.append(
@@ -188,7 +191,7 @@ class Arithmetic:
                     f"{name!r} is read as {part.share:.2%}. Check that it is no proportion."
                 )
             sums = part.entry.line.row_totals if percent and part.count is None else ()
-            if any(abs(total - 100) <= 100 * part.unit / 2 for total in sums):
+            if any(abs(total - 100) <= 101 * part.unit for total in sums):
                 self._warnings.append(
                     f"the percentages of {name!r} sum to 100 across the groups. They are read as "
                     "percentages of the column; check that they are not of the row."
@@ -230,7 +233,11 @@ class Arithmetic:
             return None
         if part.share is not None:
             is_of_everyone = abs(part.count / size - part.share) <= part.unit / 2
-            return float(text) if is_of_everyone and "." not in text else None
+            if "." not in text:
+                return float(text) if is_of_everyone else None
+            gaps = round(size * float(text) / 100)
+            is_of_known = abs(part.count / max(size - gaps, 1) - part.share) <= part.unit
+            return gaps if is_of_everyone and not is_of_known else None
         if "." not in text and not self._table.has_unnamed_levels:
             raise self._error(f"the {text} missing could be people or percent. Give its percentage")
         return size * float(text) / 100 if "." in text else float(text)

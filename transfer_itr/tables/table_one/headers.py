@@ -30,7 +30,7 @@ _UNUSED = re.compile(
     r"|(standardi[sz]ed (mean )?)?diff(erence)?\b.*|(odds|risk|hazard) ratio\b.*"
     r"|(a?or|rr|hr)( ?[(\[,].*| (\d\d ?%|for\b).*|\b.*\bci\b.*)?"  # "HR positive" names people.
 )
-_MISSING = re.compile(r"(n |% )?missing( data| values)?(,? \(?n\)?)?(,? \(?%\)?)?")
+_MISSING = re.compile(r"(n |% )?missing( data| values)?(,? \(?n(o\.?)?\)?)?(,? \(?%\)?)?")
 _NOT_MISSING = re.compile(r"\b(complete\w*|observed|(no[nt]?|without)[ -]?missing)\b")
 _WHOLE = re.compile(r"overall\b.*|all( \w+)?|total( (sample|cohort|population|patients|subjects))?")
 
@@ -46,6 +46,7 @@ class Headers:
         self.missing: int | None = None
         self.units = [j for j in range(1, len(self._parts)) if self.of(j) in ("unit", "units")]
         self.people: dict[str, list[int]] = {}
+        self._oddly_named: set[int] = set()
         self._repeats, spanning, set_aside = False, "", list[int]()
         for j, parts in list(enumerate(self._parts))[1:]:
             cells, last = {row.cells[j] for row in body} - set(EMPTY), "".join(parts[-1:])
@@ -53,6 +54,7 @@ class Headers:
             has_words = len(figures) < len(cells)
             if self._is_oddly_named(j, figures, body[0]):
                 self._add(self.of(j).strip(", "), j)
+                self._oddly_named.add(j)
             elif _STATISTIC.fullmatch(last) and has_words and not any(map(COMPOSITE.match, cells)):
                 self.level = self.statistic = j
             elif cells - {"n"} and not figures and all(map(names_a_statistic, cells)):
@@ -83,8 +85,10 @@ class Headers:
     def _is_oddly_named(self, j: int, figures: list[str], first: Row) -> bool:
         """Tell people who go by a name such as N, OR or Q1, by their size or their figures."""
         name, is_composite = self.of(j).strip(", "), any(map(COMPOSITE.match, figures))
-        if re.fullmatch(r"q\d", name):
-            return is_composite or "q4" in self._all
+        if re.fullmatch(r"q\d|\w+ quartile", name):
+            return is_composite or not self._all.isdisjoint(
+                ["q4", "fourth quartile", "4th quartile"]
+            )
         has_size = self._has_size(j, first)
         return bool(
             is_composite and has_size and (" " not in name or _UNUSED.fullmatch(name)) and name
@@ -99,6 +103,9 @@ class Headers:
             return bool(is_whole or SIZE.search(self._parts[j][-1]))
         # People's headers state their figures alike, unlike "Missing, n" beside "Registry".
         if bool(leads(self.of(j))) != any(leads(self.of(k)) for k in others):
+            return False
+        composite = {k for k in (j, *others) if any(COMPOSITE.match(r.cells[k]) for r in body)}
+        if composite and j not in composite:
             return False
         is_opposite = self.of(j).startswith("missing") and any(
             map(_NOT_MISSING.search, self.people)
@@ -130,6 +137,11 @@ class Headers:
     def of(self, j: int) -> str:
         """Return a column's header, without the number of its people."""
         return SIZE.sub("", " ".join(self._parts[j])).replace("_", " ").strip()
+
+    def statement(self, j: int) -> str:
+        """Return what a column's header says of its figures. The name "Q1" says nothing."""
+        is_name = j in self._oddly_named and self.of(j).strip(", ") not in ("mean", "median")
+        return "" if is_name else self.of(j)
 
     def over(self, people: str) -> list[str]:
         """Return the whole headers of some people's columns."""

@@ -213,7 +213,7 @@ def _size_line(lines: list[Line], is_known: bool) -> Line | None:
 
 def _lines(body: list[Row], columns: Headers, people: str) -> Iterator[Line]:
     """Yield the rows, with just these people's figures."""
-    headers, name = {j: columns.of(j) for j in columns.people[people]}, ""
+    headers, name = {j: columns.statement(j) for j in columns.people[people]}, ""
     for row in body:
         texts = {j: row.cells[j] for j in headers if row.cells[j] not in EMPTY}
         statistic = row.cells[columns.statistic] if columns.statistic else ""

@@ -26,13 +26,14 @@ _BRIEF = 50  # Characters; a longer footnote may mention a statistic in passing.
 TEST = re.compile(r"\bp ?([<=>≤]|-?values?\b)|\btests?\b|\bdifferen|\bcompar")
 _OF_ROWS = re.compile(
     r"(?<!not )\brow(-?wise)? (%|percent|proportion)|(%|percent|proportion)[^.;]{0,30}?"
-    r"(\b(?<!not )(by|of|in|within|across|per) (the |each )?rows?\b(?!'| are of)"
-    r"|\brow(-?wise| totals)|horizontally)"
+    r"(\b(?<!not )(?<!differ )(?<!vary )(by|of|within|across|per|100%? in) "
+    r"(the |each )?rows?\b(?!'| may not)|\brow(-?wise| totals)|horizontally)"
 )
-_OF_COLUMNS = re.compile(r"(?<!not )\bcol(umn)?s? (%|percent|proportion)|may not (total|sum|add)")
+# "Age at death" may or may not be the line "Age".
+_AT_ANOTHER_TIME = r"at (?!baseline|entry|enrol|random|inclusion|admission)"
 _ADJUSTED = re.compile(
     r"\w+-(adjusted|standardi[sz]ed|specific|matched)"
-    r"|\b(adjusted|standardi[sz]ed) (for|by) [\w ,]+?(?=$|[.;]| (are|is|were)\b)"
+    r"|\b(adjusted|standardi[sz]ed) (for|by|to) [\w ,]+?(?=$|[.;]| (are|is|were)\b)"
 )
 _WEIGHTED = r"(?<!not )(?<!un-)(?<!non-)(?<!t[12][ -])\bweighted\b"
 # A footnote must say so of the table's figures: a kappa or a scan may be weighted too.
@@ -74,9 +75,7 @@ class Scopes:
         self.unplaced: list[Format] = []
         self._clauses = [each for note in table.notes for each in self._read_note(*note)]
         self.is_weighted = _is_weighted(table, given)
-        self.has_row_percentages = any(
-            _OF_ROWS.search(note.text) and not _OF_COLUMNS.search(note.text) for note in table.notes
-        )
+        self.has_row_percentages = any(_OF_ROWS.search(note.text) for note in table.notes)
 
     @property
     def is_given(self) -> bool:
@@ -97,7 +96,12 @@ class Scopes:
             if TEST.search(head):  # As in "p < 0.05 for the difference in medians".
                 before = formats_in(TEST.split(head)[0])
                 formats = [each for each in formats if each.slots[1:] or each in before]
-            yield self._clause(head, formats, marked or self._rows_named(head), excepted)
+            named, surely = self._rows_named(head), self._rows_named(head, _AT_ANOTHER_TIME)
+            if marked or surely or not named:
+                yield self._clause(head, formats, marked or surely, excepted)
+            if not marked and named - surely:  # It then rivals what is said of all rows.
+                others = {line.row for line in self._table.lines} - (named - surely)
+                yield self._clause(head, formats, named, others)._replace(only=set())
             for rest in tail:
                 yield self._clause(rest, formats_in(rest, is_note=True), excepted, set())
 
@@ -109,13 +113,13 @@ class Scopes:
         self.unplaced += [each for each in formats if each not in placed]
         return _Clause(placed, only, but)
 
-    def _rows_named(self, text: str) -> set[int]:
+    def _rows_named(self, text: str, unless_before: str = "(?!)") -> set[int]:
         """Return the rows whose covariates a clause names."""
         words = " " + re.sub(r"[\W_]+", " ", _ADJUSTED.sub("", text)) + " "
-        # "Age at death" is not the line "Age".
-        other = r"(?!at (?!baseline|entry|enrol|random|inclusion|admission))"
         return {
-            k for k, name in self._names.items() if re.search(f" {re.escape(name)} {other}", words)
+            row
+            for row, name in self._names.items()
+            if re.search(f" {re.escape(name)} (?!{unless_before})", words)
         }
 
     def of(self, column: Column, entry: Entry, cell: Cell) -> list[Scope]:

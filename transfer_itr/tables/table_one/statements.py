@@ -12,14 +12,16 @@ _WORDS = {
     "geometric": r"geometric means?|geo\.? ?mean",
     "ci": r"(?:\d\d ?% ?)?(?:cr?i|ui|(?:confidence|credible|uncertainty) (?:interval|limit)s?)",
     "iqr": r"inter-? ?quartile(?: ranges?| intervals?)?|iqrs?",
-    "q1": rf"q1|p25|25(?:th|%){_CENTILE}|25(?=\W{{1,3}}75(?:th|%| percentile))"
+    "q1": rf"q1|p25|quartile 1(?=\W+quartile 3)|25(?:th|%){_CENTILE}"
+    r"|25(?=(?:\W{1,3}| and | to )75(?:th|%| (?:per)?centile))"
     r"|(?:lower|first|1st)(?: qu\w*\.?|(?=\W{1,3}(?:and )?(?:upper|third|3rd) qu))",
-    "q3": rf"q3|p75|75(?:th|%| percentiles?){_CENTILE}|(?:upper|third|3rd) qu\w*\.?",
+    "q3": rf"q3|p75|75(?:th|%| (?:per)?centiles?){_CENTILE}|(?:upper|third|3rd) qu\w*\.?"
+    r"|(?:(?<=1, )|(?<=1-))quartile 3",
     "quartiles": r"quartiles",
     "median": r"m[eé]dian[aes]?(?! household| nerve)|mdn|^(?:p50|q2|50%)$",
     "range": r"ranges?|extremes|(?:min(?:imum)?\.?|lowest)\W{1,3}(?:to |and )?"
     r"(?:max(?:imum)?|highest)",
-    "se": r"(?:std?\.? ?err\w*\.?|standard errors?|s\.?e\.?m?\.?)"
+    "se": r"(?:std?\.? ?err\w*\.?|standard errors?|sems|(?:(?<=±)|(?<=± ))ses|s\.?e\.?m?\.?)"
     r"(?: (?:of )?(?:the )?mean|\(mean\))?",
     "sd": r"std?\.? ?dev\w*\.?|standard deviations?|[eé]cart.type|standardabweichung|std"
     r"|s\.?ds?\.?",
@@ -143,6 +145,8 @@ def _runs(text: str) -> Iterator[tuple[tuple[str, ...], str, str, str]]:
 def _continues(slots: list[str], slot: str, gap: str) -> bool:
     gap = gap.replace("plus or minus", "±")
     if _BREAK.search(gap if len(slots) == 1 else gap.replace(";", ",")) or len(gap) > 40:
+        return False
+    if re.match(r" [\d.]+, ", gap):  # As in "median 63, range 20-95".
         return False
     if len(slots) > 1 and re.search(r"[)\]]", gap) and not re.search(r"[(\[]", gap):
         return False

@@ -18,7 +18,7 @@ _GENERAL = re.compile(
     r"|(present|express|report|display|describ|summari[sz]|list|provid|indicat|denot|represent"
     r"|stat|us|not|giv|calculat|includ)(e?[sd]?|ing)|given|show[ns]?|parenthes[ei]s|respectively"
     r"|are|is|w(as|ere)|be|as|by|in|of|for|with|the(ir|se)?|this|an?|and|or|not?n?|either|both"
-    r"|we|which|that|here|form(at)?|while|whereas|otherwise|unless|at"
+    r"|we|which|that|here|each|form(at)?|while|whereas|otherwise|unless|at"
     r"|study|population|cohort|registry|features|specified|[a-fn]"  # A letter may mark a footnote.
 )
 _ASIDE = re.compile(
@@ -35,28 +35,35 @@ _METHOD = re.compile(
     r"\b(imputed|replaced|substituted|filled|set|cent(e?red)|split|cut|dichotomi[sz]ed)( \w+){0,3} "
     r"(by|with|to|at|on|using|around) (\w+ ){0,2}(mean|median)\b"
     r"|\b(mean|median)[ -](value )?(imput|substitut|split|cent(e?r)(ed|ing))\w*"
-    r"|(?<!geometric )\b(mean|average|median)( values?)? of\b"
+    r"|(?<!geometric )\b(mean|average|median)( values?)? of (the )?(last |first )?"
+    r"(two|three|four|five|six|several|both|repeated)\b"
 )
-_VALUE = re.compile(r"^[)\]]* ?(of |[=:] ?)?-?\d|\b(was|were|is|are|follow-up):? -?\d")
+# A statistic's value, as in "median 63" or "was 63", and unlike the number of people in "of 388".
+_VALUE = re.compile(
+    r"^( value)?[,:=]? ?(of )?-?\d[\d.,]*(?![\d.,]?\d| (\w+ )?(patient|participant|subject"
+    r"|people|value|missing|wom[ae]n|m[ae]n\b|child|case|observation|individual|respondent|per\b))"
+    r"|^[^,;.]*\b(was|were|follow-up):? -?\d"
+)
+_VALUES = re.compile(r"^[)\]]*(:| of| ?=|[^,;.]* (was|were))? ?-?[\d.]+ ?[(\[±] ?-?\d")
 
 
 def without_mentions(note: str) -> str:
-    """Leave out statistics that state no format: a method's, and those given with their value."""
-    note = _METHOD.sub("@", note)
+    """Leave out statistics that state no format: a method's, and those given with their values."""
+    note = _METHOD.sub("…", note)
     mentions = {
         (len(before), len(note) - len(after))
-        for _, before, after in formats_among_words(note, is_note=False)
-        if _VALUE.search(_END.split(after.removeprefix(","))[0])
+        for stated, before, after in formats_among_words(note, is_note=False)
+        if not stated.is_implied and (_VALUES if stated.slots[1:] else _VALUE).search(after)
     }
     for start, end in sorted(mentions, reverse=True):
-        note = f"{note[:start]}@{note[end:]}"
+        note = f"{note[:start]}…{note[end:]}"
     return note
 
 
 def lone_formats(clause: str, names: Iterable[str]) -> list[Format]:
     """Return what a clause states, even by one word, of nothing but the lines with these names."""
     for name in names:
-        clause = re.sub(rf"\b{re.escape(name)}s?\b", " ", clause)
+        clause = re.sub(rf"\b{re.escape(name)}s?( (level|concentration|score)s?)?\b", " ", clause)
     return general_formats(clause, is_note=False)
 
 

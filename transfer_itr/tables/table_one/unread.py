@@ -10,18 +10,19 @@ from itr_core.errors import InputWarning, warn
 from transfer_itr.tables.table_one.labels import Entry, shown_name
 from transfer_itr.tables.table_one.layout import LineError
 from transfer_itr.tables.table_one.reader import Reader
-from transfer_itr.tables.table_one.rows import SIZE, bare, plain
+from transfer_itr.tables.table_one.rows import SIZE
 from transfer_itr.tables.table_one.scopes import TEST, in_label
 from transfer_itr.tables.table_one.statements import CENTRES, formats_among_words, leads
 
 _TRANSFORMED = re.compile(
     r"\b(log(10|2|arithm\w*)|(log|ln)(?=\(|[ -](scale|values?|units?))|natural log|z-?scores?"
-    r"|square.root|transformed)\b"
+    r"|square.root|(log|ln|cox|rank|z)[ -]?transform\w*)\b"
 )
 _NOT_NATURAL_LOG = re.compile(r"\blog ?(10|2)\b|base.(10|2)\b|z-?score|square.root")
 _AS_MEASURED = re.compile(r"\b(untransformed|non-transformed|raw|original (scale|units))\b")
-_FOR_ANALYSIS = re.compile(
-    r"\b(for|before|prior to|in) (\w+ ){0,2}(analys|regression|model|test|compar)"
+_ANALYSIS = re.compile(r"\b(analys[ie]s|regression|models?|test(s|ed)?|compar\w+|p.values?)\b")
+_LIKE_A_SPREAD = re.compile(
+    r"limit|extrem|span|bound|error|spread|dispers|interval|centile|deviation|^low|^m[ií]n\W+m"
 )
 _IS_SHOWN = re.compile(r"[)\]]? (values? )?((is|are|was|were) )?(shown|given|reported|presented)")
 _UNIT = re.compile(
@@ -33,17 +34,19 @@ _UNIT = re.compile(
 
 
 def check_scale(reader: Reader, column: Column, entry: Entry) -> None:
-    """Stop if a footnote puts a line on another scale than the trial's."""
+    """Stop if a footnote puts a line on another scale; warn if it may speak of an analysis."""
     other_scale = _NOT_NATURAL_LOG if column.log1p else _TRANSFORMED
-    notes = [note for note, _ in reader.scopes.notes_on(entry)]
-    if any(map(_AS_MEASURED.search, notes)):
+    notes = list(reader.scopes.notes_on(entry))
+    if any(_AS_MEASURED.search(note) for note, _ in notes):
         return
-    for note in filter(other_scale.search, notes):
-        problem = (
-            f"a footnote speaks of a transformed scale ({note[:80]!r}). If the line's figures are "
-            "in the trial's own units, remove that footnote"
-        )
-        _object(reader, entry, problem, stop=not _FOR_ANALYSIS.search(note))
+    for note, is_marked in notes:
+        if other_scale.search(note) or (is_marked and "transformed" in note and not column.log1p):
+            is_of_figures = is_marked or re.search(r"\b(is|are)\b", note)
+            problem = (
+                f"a footnote speaks of a transformed scale ({note.strip()[:80]!r}). If the line's "
+                "figures are in the trial's own units, remove that footnote"
+            )
+            _object(reader, entry, problem, stop=bool(is_of_figures and not _ANALYSIS.search(note)))
 
 
 def check_unread_words(reader: Reader, column: Column, entry: Entry, read: Collection[str]) -> None:
@@ -59,8 +62,8 @@ def check_unread_words(reader: Reader, column: Column, entry: Entry, read: Colle
         each.slots[1:] or len(read) == 1 for text in texts for each in in_label(text)
     )
     unread = [*_other_statistics(reader, entry, read)]
-    if not is_stated and len(read) > 1:
-        unread += _other_brackets(column, " ".join(texts[::-1]))
+    if not is_stated and len(read) > 1 and re.search(r"[(\[]", line.cells[0].text):
+        unread += _other_brackets(" ".join(texts[::-1]), len(read) > 2)
     if unread:
         centre, usual, other = (
             ("mean", "SD", "SE") if "mean" in read else ("median", "IQR", "range")
@@ -75,28 +78,32 @@ def check_unread_words(reader: Reader, column: Column, entry: Entry, read: Colle
 
 
 def _other_statistics(reader: Reader, entry: Entry, read: Collection[str]) -> Iterator[str]:
-    """Yield the marked footnotes that name a statistic which was not read."""
+    """Yield its footnotes that name a statistic which was not read."""
     names = {"q1": "iqr", "width": "iqr", "min": "range", "low": "ci"}
     ours = {*read, *(names[name] for name in read if name in names)}
-    for note, is_marked in reader.scopes.notes_on(entry):
+    for note, _ in reader.scopes.notes_on(entry):
         centres = leads(TEST.split(note)[0]) & CENTRES  # A test may compare medians.
         shown = {
             each.slots[0]
             for each, _, after in formats_among_words(note, is_note=False)
             if _IS_SHOWN.match(after) and not (each.is_share or each.is_implied)
         }
-        if is_marked and any(each and not each & ours for each in (centres, shown)):
+        if any(each and not each & ours for each in (centres, shown)):
             yield note
 
 
-def _other_brackets(column: Column, label: str) -> Iterator[str]:
-    """Yield the brackets after "mean" or "median" that hold neither a unit nor an abbreviation."""
+def _other_brackets(label: str, has_ends: bool) -> Iterator[str]:
+    """Yield the brackets after "mean" or "median" that may name the bracket of the cell.
+
+    Directly after that word, this is all but a unit. After a covariate's name it must resemble a
+    spread, since a bracket there usually holds a unit, a scale or an abbreviation.
+    """
     _, *after = re.split(r"\b(?:mean|median)\b", label, maxsplit=1)
-    name = bare(label)
-    names = (plain(column.name), name, "".join(word[0] for word in re.findall(r"\w+", name)))
-    for text in re.findall(r"[(\[]([^()\[\]]+)[)\]]", SIZE.sub("", "".join(after))):
-        words = re.findall(r"[^\s,;-]+", text)
-        if not (text in names or "/" in text or all(map(_UNIT.fullmatch, words))):
+    for found in re.finditer(r"[(\[]([^()\[\]]+)[)\]]", SIZE.sub("", "".join(after)).strip()):
+        text = found[1]
+        is_unit = "/" in text or all(map(_UNIT.fullmatch, re.findall(r"[^\s,;\d-]+", text) or [""]))
+        is_centiles = has_ends and re.fullmatch(r"[1-9][\d.]*\W+[\d.]+", text)
+        if not is_unit and (found.start() == 0 or is_centiles or _LIKE_A_SPREAD.search(text)):
             yield text
 
 
