@@ -19,6 +19,7 @@ from tqdm.auto import tqdm
 
 from itr_core.errors import OptionError, SolverFailedError, TransferWarning, recording
 from itr_core.message import Message, option, python_only
+from itr_core.startup import QuickToLoad
 
 T = TypeVar("T")
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)  # Pools must not nest.
@@ -81,7 +82,8 @@ def stream_tasks(
             option("n_jobs") + f" must be a whole number, or -1 for all cores; got {n_jobs!r}."
         )
     nested, config = _in_task.get(), get_config()  # A worker would start with the default.
-    calls = (delayed(_run_task)(work, k, task, config) for k, task in enumerate(tasks))
+    run = delayed(QuickToLoad(_run_task))
+    calls = (run(work, k, task, config) for k, task in enumerate(tasks))
     hidden = nested or (None if progress is None else not progress)
     with single_threaded():  # Held here too, since threads would lift each other's limit.
         results = _results(calls, 1 if nested else n_jobs)

@@ -19,7 +19,6 @@ from transfer_itr.commands.options import FitOptions, Method, RuleKind
 from transfer_itr.defaults import MAX_COLUMNS, MAX_LINE, MAX_UNPACKED
 from transfer_itr.lists import listed
 from transfer_itr.shadows import check_not_hidden
-from transfer_itr.startup import import_sklearn
 
 app = typer.Typer(
     help="Learn a readable treatment rule for a target population from a randomized trial.\n\n"
@@ -74,6 +73,8 @@ def _short_errors() -> Iterator[None]:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(1) from None
     try:
+        from itr_core.startup import import_sklearn
+
         import_sklearn()
         yield
     except Exception as error:

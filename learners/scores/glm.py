@@ -1,4 +1,4 @@
-"""Weighted statsmodels fits on a design that may be rank deficient."""
+"""Weighted least squares and statsmodels GLMs, on a design that may be rank deficient."""
 
 from __future__ import annotations
 
@@ -120,10 +120,9 @@ def _coordinates(design: Array, center: Array, basis: Array) -> Array:
 
 def _fit(rows: Array, response: Array, weights: Array, family: Any) -> tuple[Array, bool]:
     weights = weights * len(weights)
-    if family is None:
-        from statsmodels.regression.linear_model import WLS
-
-        return WLS(response, rows, weights=weights, hasconst=True).fit().params, True
+    if family is None:  # statsmodels would take longer to import than most fits do to run.
+        root = np.sqrt(weights)
+        return np.linalg.pinv(root[:, None] * rows) @ (root * response), True
     from statsmodels.genmod.generalized_linear_model import GLM
     from statsmodels.tools import sm_exceptions as sm
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-START = "import sys; from transfer_itr.startup import import_sklearn; import_sklearn()\n"
+START = "import sys; from itr_core.startup import import_sklearn; import_sklearn()\n"
 
 
 def python(code, folder):
@@ -33,3 +33,21 @@ def test_a_version_that_uses_it_while_loading_gets_the_real_module(tmp_path, use
     (tmp_path / "sklearn.py").write_text(use + "\nprint(norm.cdf(0))")
     after = "import scipy.stats; print(scipy.stats is sys.modules['scipy.stats'])"
     assert python(START + after, tmp_path) == ["0.5", "True"]
+
+
+def test_a_worker_scores_splits_without_the_slow_imports_and_still_collects_garbage(tmp_path):
+    code = """
+import gc, sys, numpy as np, transfer_itr as itr
+from itr_core.parallel import run_tasks
+
+def state(seed):
+    rng = np.random.default_rng(seed)
+    X, y = rng.normal(size=(80, 2)), rng.normal(size=80)
+    finder = itr.RampClassifier(solver="newton")
+    learner = itr.TransferLearner(itr.UniformWeights(), classifier=finder)
+    itr.select_method({"plain": learner}, X, np.arange(80) % 2, y, X, n_splits=2)
+    return "scipy.stats" in sys.modules, "statsmodels" in sys.modules, gc.isenabled()
+
+print(*run_tasks(state, [0], 2, "")[0])
+"""
+    assert python(code, tmp_path) == ["False", "False", "True"]
