@@ -422,6 +422,9 @@ def test_a_flag_states_what_the_table_does_not():
         ("Exposure\nSmoker|140 (35%)\nOther|260 (65%)", "smoker", "under 'exposure'"),
         ("Donor sex\nFemale|200 (50%)\nMale|200 (50%)", "sex", "under 'donor sex'"),
         ("Family history\n  Smoker|140 (35%)", "smoker", "under 'family history'"),
+        ("Family history\nSmoker|140 (35%)", "smoker", "under 'family history'"),
+        ("Donors\n  Age, mean (SD)|45 (12)", "age", "under 'donors'"),
+        ("Among smokers (n=100)\n  Age, mean (SD)|45 (12)", "age", "under 'among smokers"),
         ("Age (at menopause), mean (SD)|50 (4)", "age", "Check that 'at menopause'"),
         ("Weight|81 (9)\nData are mean (SD). Mass is mean (SE).", "weight", "that no line names"),
         ("Smoker, former|140 (35%)", "smoker", "Check that 'former' means that"),
@@ -607,6 +610,10 @@ GROUPS = "Characteristic|A (N=200)|B (N=200)\n"
         # The row's 190 are so near the column's 200 that 60% would pass for a share of the known.
         (GROUPS + "Smoker, n (%)|114 (60.0)|76 (40.0)", "smoker", "A", "row's 190"),
         (GROUPS + "Smoker, % (n)|58.3 (70)|41.7 (50)", "smoker", "A", "row's 120"),
+        (GROUPS + "Smoker, n/N (%)|70/120 (58.3)|50/120 (41.7)", "smoker", "A", "row's 120"),
+        (GROUPS + "Smoker, % (n/N)|58.3 (70/120)|41.7 (50/120)", "smoker", "A", "row's 120"),
+        (HEAD + "Smoker, n/N (%)|70/120 (58)\nThese are row percentages.", "smoker", None, "rows"),
+        ("|Total|A, n (%)\nAll patients|900|300 (33)\nSmoker|250|120 (48)", "smoker", "A", "s 250"),
         ("|Analysed|Missing data\nAge, mean (SD)|61 (9)|66 (11)", "age", None, "several sets"),
         ("|Missing|Complete\nAge, mean|66.0|61.2", "age", None, "'missing', 'complete'"),
         ("|Seen|Missing at follow-up\nAge, mean|61.2|66.0", "age", None, "several sets"),
@@ -713,6 +720,8 @@ def test_words_that_may_change_a_reading_are_pointed_out(text, name, recode, mes
     [
         ("Missing data", "40", "140 (35.0)"),
         ("Missing (%)", "10", "140"),
+        ("No. missing", "40", "140 (35.0)"),
+        ("Number with missing data", "40", "140 (35.0)"),
         ("% missing", "10.0", "140 (35.0)"),
     ],
 )
@@ -738,6 +747,44 @@ def test_a_percentage_that_may_be_of_the_row_needs_its_count_or_is_pointed_out()
     assert read(text, "smoker", column="A") == {"smoker": 0.35}
     with pytest.raises(itr.InputWarning, match="sum to 100 across the groups"):
         read(GROUPS + "Smoker, %|58.3|41.7", "smoker", column="A")
+    text = "Characteristic|Total|A|B\nSmoker, %|50.1|58.3|41.7"
+    assert read(text, "smoker", column="Total") == {"smoker": 0.501}
+    with pytest.raises(itr.InputWarning, match="sum to 100 across the groups"):
+        read(text, "smoker", column="A")
+
+
+def test_a_stated_total_is_the_base_unless_it_is_the_rows():
+    text = GROUPS + "Smoker, n/N (%)|70/140 (50)|50/150 (33)"
+    assert read(text, "smoker", column="A") == {"smoker": 0.5}
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Median age was 64 years (IQR 55-70).",
+        "Median age 64 (interquartile range, 55 to 70).",
+        "Mean age was 63 years (SE 0.5).",
+    ],
+)
+def test_a_footnote_that_reports_a_centre_and_its_spread_states_no_format(note):
+    assert read(HEAD + "Age|63 (9)\n" + MEANS + note, "age") == {"age": 63, "age sd": 9}
+
+
+def test_an_unknown_subtype_is_no_missing_value():
+    text = HEAD + "Smoker, n/N (%)|100/400 (25)\n  Pipe|70/400 (17.5)\n  Unknown|30/400 (7.5)"
+    with pytest.warns(itr.InputWarning, match="taken as a detail of 'smoker'"):
+        assert figures(grid_of(text), "smoker") == {"smoker": 0.25}
+
+
+def test_a_heading_that_indents_its_lines_does_not_reach_past_them():
+    text = HEAD + "Family history\n  Stroke|80 (20%)\nSmoker|140 (35%)"
+    assert read(text, "smoker") == {"smoker": 0.35}
+
+
+def test_a_second_number_of_people_is_pointed_out():
+    text = "Characteristic|Registry\nWeighted N|1,200,000\nUnweighted n|400\nAge, mean (SD)|63 (9)"
+    with pytest.raises(itr.InputWarning, match=r"not from 'Unweighted n \| 400'"):
+        read(text, "age")
 
 
 def test_an_overall_column_is_taken_with_a_warning():

@@ -140,7 +140,10 @@ class Arithmetic:
         # The column of the missing may hold people or percent; allow for either.
         absent = float(first.entry.line.missing or 0)
         is_of_column = size and fits(size, size - absent, round(size * (1 - absent / 100)))
-        if len(self._parts) == 1 and known and not (is_explained or is_of_column):
+        # As in "120/250 (48%)" beside "130/250 (52%)".
+        of_row = dict(zip(first.reading.figures, first.entry.line.row_totals, strict=False))
+        is_of_row = first.total and of_row.get("count") == first.total
+        if len(self._parts) == 1 and known and (is_of_row or not is_explained) and not is_of_column:
             totals = [total for total in first.entry.line.row_totals if total % 1 == 0]
             # A lone column of row percentages is all 100%.
             for total in filter(fits, totals or [known] * bool(size)):
@@ -190,8 +193,9 @@ class Arithmetic:
                 self._warnings.append(
                     f"{name!r} is read as {part.share:.2%}. Check that it is no proportion."
                 )
-            sums = part.entry.line.row_totals if percent and part.count is None else ()
-            if any(abs(total - 100) <= 101 * part.unit for total in sums):
+            sums = part.entry.line.group_sums if percent and part.count is None else ()
+            may_be_of_row = part.share == 1 or not self._table.is_everyone
+            if may_be_of_row and any(abs(total - 100) <= 101 * part.unit for total in sums):
                 self._warnings.append(
                     f"the percentages of {name!r} sum to 100 across the groups. They are read as "
                     "percentages of the column; check that they are not of the row."

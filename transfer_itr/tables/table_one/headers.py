@@ -25,12 +25,13 @@ from transfer_itr.tables.table_one.statements import (
 
 _LEVEL = re.compile(r"levels?|category|categories")
 _STATISTIC = re.compile(r"statistics?|(category|level) ?(/|or) ?statistics?")
+_HOW_MANY = r"((n|no\.?|number|count|#|%|percent) (\(%\) )?(of |with )?)?"
 _UNUSED = re.compile(
-    r"units?|[pq]([ -]?val(ue)?s?)?|p[ -].*|smd.*|(n |% )?missing.*|notes?|test statistic"
+    rf"units?|[pq]([ -]?val(ue)?s?)?|p[ -].*|smd.*|{_HOW_MANY}missing.*|notes?|test statistic"
     r"|(standardi[sz]ed (mean )?)?diff(erence)?\b.*|(odds|risk|hazard) ratio\b.*"
     r"|(a?or|rr|hr)( ?[(\[,].*| (\d\d ?%|for\b).*|\b.*\bci\b.*)?"  # "HR positive" names people.
 )
-_MISSING = re.compile(r"(n |% )?missing( data| values)?(,? \(?n(o\.?)?\)?)?(,? \(?%\)?)?")
+_MISSING = re.compile(rf"{_HOW_MANY}missing( data| values)?(,? \(?n(o\.?)?\)?)?(,? \(?%\)?)?")
 _NOT_MISSING = re.compile(r"\b(complete\w*|observed|(no[nt]?|without)[ -]?missing)\b")
 _WHOLE = re.compile(r"overall\b.*|all( \w+)?|total( (sample|cohort|population|patients|subjects))?")
 

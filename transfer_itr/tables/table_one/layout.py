@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
 
+from itr_core.errors import InputWarning, warn
 from transfer_itr.tables.layout import tidy
 from transfer_itr.tables.sheet import Grid
 from transfer_itr.tables.table_one.headers import Headers, is_count
@@ -27,7 +28,7 @@ from transfer_itr.tables.table_one.rows import (
 from transfer_itr.tables.table_one.statements import names_a_statistic, without_statistics
 
 _PEOPLE = r"patients|participants|people|persons|subjects|individuals|respondents|observations"
-_SIZE_LABEL = re.compile(rf"(total|sample size|weighted|(total )?(of )?({_PEOPLE}))?")
+_SIZE_LABEL = re.compile(rf"(total|all|sample size|(un)?weighted|(total |all )?(of )?({_PEOPLE}))?")
 _NUMBER = re.compile(r"\d{1,3}(?:,\d{3}){1,4}(?![\d.])|\d{1,15}(?:[.,]\d{1,15})?")
 
 
@@ -43,7 +44,8 @@ class Line:
     """A row. Without ``cells`` it is a heading. It may count those ``known``.
 
     Its cell under ``missing`` is a count in Python's tableone, and a percentage in R's. Its
-    ``row_totals`` are the sums of each of its figures over the table's groups of people.
+    ``group_sums`` are the sums of each of its figures over the table's groups of people, and its
+    ``row_totals`` are the figures for everyone, or else those sums.
     """
 
     row: int
@@ -56,7 +58,8 @@ class Line:
     indent: int
     marks: frozenset[str]
     as_typed: str
-    row_totals: frozenset[float]
+    row_totals: tuple[float, ...]
+    group_sums: tuple[float, ...]
 
 
 class Note(NamedTuple):
@@ -113,6 +116,12 @@ def read_layout(grid: Grid, chosen: str | None) -> Table:
         if is_fraction := _is_fraction(text, lines):
             text = str(round(float(text.replace(",", ""))))
         sizes |= _sizes([f"n={text}"], f"row {line.row}")
+        if (other := _size_line(lines[:1], True)) and other.cells[0].text != line.cells[0].text:
+            warn(
+                f"{grid.name}: the number of people is taken from {line.as_typed!r}, and not from "
+                f"{other.as_typed!r}. Remove the line that is not meant.",
+                InputWarning,
+            )
     if not sizes and len(headers.people) == 1:
         sizes = _sizes([row.cells[0] for row in (*titles, *top)], "the title")
     if len(sizes) > 1:
@@ -242,6 +251,7 @@ def _lines(body: list[Row], columns: Headers, people: str) -> Iterator[Line]:
         name, shown = row.cells[0] or name, (0, *filter(None, [columns.level]), *texts)
         # A logarithm is another quantity, wherever its unit is written.
         logs = [row.cells[j] for j in columns.units if re.search(r"\b(log|ln\b)", row.cells[j])]
+        everyone, sums = _across(row, columns, people)
         yield Line(
             row=row.number,
             label=", ".join([name, *logs]),
@@ -253,7 +263,8 @@ def _lines(body: list[Row], columns: Headers, people: str) -> Iterator[Line]:
             indent=len(row.typed[0]) - len(row.typed[0].lstrip()),
             marks=frozenset(mark for j in shown for mark in MARKS.findall(row.typed[j])),
             as_typed=" | ".join(filter(None, (tidy(row.typed[j]) for j in shown))),
-            row_totals=_row_totals(row, columns, people),
+            row_totals=everyone or sums,
+            group_sums=sums,
         )
 
 
@@ -267,19 +278,22 @@ def _missing(row: Row, columns: Headers) -> str:
     return found[1] + ".0" * bool(is_percent and not found[2])
 
 
-def _row_totals(row: Row, columns: Headers, people: str) -> frozenset[float]:
-    """Sum each figure over the groups whose cells are written as these people's are."""
+def _across(row: Row, columns: Headers, people: str) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return everyone's figures, and the sums over the groups, where written as these people's are.
+
+    Everyone's may also be a count alone.
+    """
     figures = {
-        name: [each for j in own for each in _NUMBER.findall(row.cells[j])]
+        name: tuple(_value(each) for j in own for each in _NUMBER.findall(row.cells[j]))
         for name, own in columns.people.items()
     }
-    alike = {name: own for name, own in figures.items() if len(own) == len(figures[people])}
-    whole = [own for name, own in alike.items() if columns.is_everyone(name)]
-    return frozenset(
-        sum(
-            _whole(t) if re.fullmatch(WHOLE_NUMBER, t) else float(t.replace(",", "."))
-            for t in texts
-        )
-        for texts in zip(*(whole[:1] or alike.values()), strict=True)
-        if len(figures) > 1
-    )
+    if len(figures) == 1:
+        return (), ()
+    width, whole = len(figures[people]), list(filter(columns.is_everyone, figures))
+    everyone = next((figures[name] for name in whole if len(figures[name]) in (1, width)), ())
+    groups = [own for name, own in figures.items() if name not in whole and len(own) == width]
+    return everyone, tuple(map(sum, zip(*groups, strict=True)))
+
+
+def _value(text: str) -> float:
+    return _whole(text) if re.fullmatch(WHOLE_NUMBER, text) else float(text.replace(",", "."))

@@ -23,7 +23,12 @@ from transfer_itr.tables.table_one.rows import bare
 from transfer_itr.tables.table_one.statements import is_statistic_label, leads
 from transfer_itr.tables.values import level_key
 
-_OF_OTHERS = re.compile(r"famil|partner|spouse|parent|mother|father|cause")
+# Headings about other people, about only some people, or about something's reason.
+_CHANGES_MEANING = re.compile(
+    r"famil|partner|spouse|parent|mother|father|[mp]aternal|sibling|relative|donor|caregiver|carer"
+    r"|\b(among|if|only|subgroup|subset|those|(patients|participants|people) (with|who|on))\b"
+    r"|cause|reason|indication|etiolog|\bprimary\b|\bfor$"
+)
 _STARTS_A_STATISTIC = re.compile(r"(mean|median|range|min|iqr|q1|sd)\b")
 _SEXES = ("male", "female", "men", "women")
 
@@ -31,13 +36,15 @@ _SEXES = ("male", "female", "men", "women")
 class _Open(NamedTuple):
     """The last ``line`` that named a covariate; ``is_unbroken`` if no other's has come since.
 
-    Its levels stand at some ``indent``, once one has been seen.
+    Its levels stand at some ``indent``, once one has been seen. It ``has_details`` once a line
+    under it is no level, as a type of diabetes is not.
     """
 
     line: Line
     column: Column
     is_unbroken: bool = True
     indent: int | None = None
+    has_details: bool = False
 
 
 def entries_of(table: Table, columns: Sequence[Column], edits: Edits) -> dict[Column, list[Entry]]:
@@ -54,7 +61,15 @@ def entries_of(table: Table, columns: Sequence[Column], edits: Edits) -> dict[Co
         is_level = bool(
             above and is_categorical(above.column) and blocks.get(line.row) is above.line
         )
-        if above and (level := _under(labels, line, above, is_level)) is not None:
+        level = _under(labels, line, above, is_level) if above else None
+        if above and above.has_details and level == MISSING_LEVEL:
+            warn(
+                f"{table.name}, row {line.row}: {line.as_typed!r} is taken as a detail of "
+                f"{above.column.name!r}, like the line above it, and is not used. If it counts "
+                f"those who lack a value, move it directly under row {above.line.row}.",
+                InputWarning,
+            )
+        elif above and level is not None:
             found[above.column].append(Entry(line, level, above.line))
             above = above._replace(indent=line.indent) if level else above
         elif named := labels.named(line):
@@ -68,6 +83,8 @@ def entries_of(table: Table, columns: Sequence[Column], edits: Edits) -> dict[Co
             section = None if is_statistic_label(line.label) else section
         elif above.indent is None and not is_categorical(above.column):
             above = above._replace(indent=line.indent)  # What stands under this line is its own.
+        elif is_categorical(above.column) and above.indent is None:
+            above = above._replace(has_details=bool(above.line.cells))
     found = {column: [each for each in own if each.line.cells] for column, own in found.items()}
     lacking = [column for column in columns if column.levels and not found[column]]
     for column, entry in _by_level_alone(table, labels, strays, lacking):
@@ -87,9 +104,13 @@ def _check_sections(
         name = bare(column.name)
         if not heading or bare(line.label) != name:
             continue
-        is_ambiguous = _OF_OTHERS.search(heading.label) or any(f" {name} " in e for e in others)
+        has_rival = line.indent > heading.indent and any(f" {name} " in e for e in others)
+        # A heading that indents its lines ends where the indent does.
+        first = next(each for each in table.lines if each.row > heading.row)
+        is_under = line.indent > heading.indent or first.indent <= heading.indent
+        is_other = is_under and _CHANGES_MEANING.search(bare(heading.label))
         # Under a heading whose lines add up to everyone, it is a level of something else.
-        if line.row in blocks or (line.indent > heading.indent and is_ambiguous):
+        if line.row in blocks or has_rival or is_other:
             warn(
                 f"{table.name}: {column.name!r} is read from row {line.row}, under "
                 f"{heading.label!r}. If another line is meant, remove this one and use --rename.",

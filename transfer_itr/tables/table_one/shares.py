@@ -28,7 +28,8 @@ def read_shares(reader: Reader, column: Column, entries: Sequence[Entry]) -> dic
             results.append(Arithmetic(reader, column, parts).result())
         except LineError as error:
             errors.append(error)
-    if reader.scopes.has_row_percentages and not (results := list(filter(_is_counted, results))):
+    counted = [each for each in results if _is_counted(each, reader.table.size)]
+    if reader.scopes.has_row_percentages and not (results := counted):
         problem = "a footnote says that the percentages are of rows. Give those of the column"
         raise LineError(reader.table, entries[0].line, problem + ", and remove that footnote")
     if not results:
@@ -42,9 +43,9 @@ def read_shares(reader: Reader, column: Column, entries: Sequence[Entry]) -> dic
     return first.shares
 
 
-def _is_counted(result: Result) -> bool:
-    """Tell shares that come from counts, or that the counts prove."""
-    counted = all(part.count is not None for part in result.parts)
+def _is_counted(result: Result, size: int | None) -> bool:
+    """Tell shares that come from counts of the column's people, or that such counts prove."""
+    counted = all(part.count is not None and part.total in (None, size) for part in result.parts)
     return counted and (result.is_proved or all(part.share is None for part in result.parts))
 
 

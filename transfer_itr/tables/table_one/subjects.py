@@ -45,6 +45,7 @@ _VALUE = re.compile(
     r"|^[^,;.]*\b(was|were|follow-up):? -?\d"
 )
 _VALUES = re.compile(r"^[)\]]*(:| of| ?=|[^,;.]* (was|were))? ?-?[\d.]+ ?[(\[±] ?-?\d")
+_NUMBER = re.compile(r"(?<![\w-])\d")
 
 
 def without_mentions(note: str) -> str:
@@ -53,11 +54,20 @@ def without_mentions(note: str) -> str:
     mentions = {
         (len(before), len(note) - len(after))
         for stated, before, after in formats_among_words(note, is_note=False)
-        if not stated.is_implied and (_VALUES if stated.slots[1:] else _VALUE).search(after)
+        if not stated.is_implied
+        and _has_values(stated, note[len(before) : len(note) - len(after)], after)
     }
     for start, end in sorted(mentions, reverse=True):
         note = f"{note[:start]}…{note[end:]}"
     return note
+
+
+def _has_values(stated: Format, words: str, after: str) -> bool:
+    """Tell statistics with values after them, or between them, as in "mean 63 (SD 9)"."""
+    if not stated.slots[1:]:
+        return bool(_VALUE.search(after))
+    is_interleaved = _NUMBER.search(without_statistics(words)) and re.match(r"[ ,:=]*-?\d", after)
+    return bool(is_interleaved or _VALUES.search(after))
 
 
 def lone_formats(clause: str, names: Iterable[str]) -> list[Format]:
