@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The checks start Python many times, and each start would compile the modules again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: nsw test lint docs package-check simulate benchmark
 

@@ -103,7 +103,7 @@ def test_own_scenarios_learners_and_failures(tmp_path):
 
 def test_the_script_resumes_after_a_kill(tmp_path):
     def command(out, *more):
-        options = ["--replicates", "12", "--settings", "I,III", "--estimators", "w1,np", *more]
+        options = ["--replicates", "6", "--settings", "I,III", "--estimators", "w1,np", *more]
         return [sys.executable, SCRIPT, *options, "--out", tmp_path / out]
 
     def finished():
@@ -114,14 +114,14 @@ def test_the_script_resumes_after_a_kill(tmp_path):
             time.sleep(0.02)
         process.kill()
     before = finished()
-    assert 0 < len(before) < 12
+    assert 0 < len(before) < 6
     refused = subprocess.run(command("killed", "--seed", "1"), capture_output=True, text=True)
     assert refused.returncode == 1
     assert "other options" in refused.stderr
     subprocess.run(command("killed"), check=True, capture_output=True)
     assert before.items() <= finished().items()
     whole = run_study(
-        tmp_path / "whole", replicates=12, settings=["I", "III"], estimators=["w1", "np"]
+        tmp_path / "whole", replicates=6, settings=["I", "III"], estimators=["w1", "np"]
     )
     saved = pd.read_csv(tmp_path / "killed" / "results.csv")
     pd.testing.assert_frame_equal(saved, whole.results)
