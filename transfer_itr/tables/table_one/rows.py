@@ -87,7 +87,16 @@ def rows_of(grid: Grid) -> list[Row]:
     start = int(is_numbered and first != 0)
     order = [*range(first or start, len(used)), *range(start, first or start)]
     typed = [(k, [cells[j] for j in order]) for k, cells in typed]
-    return [Row(k, cells, list(map(plain, cells))) for k, cells in typed]
+    return [
+        Row(k, cells, [*map(plain, cells[:1]), *(_without_currency(plain(c)) for c in cells[1:])])
+        for k, cells in typed
+    ]
+
+
+def _without_currency(text: str) -> str:
+    """Return the figures of "$52,300 ($12,000)". A level such as "$0-$20,000" keeps its signs."""
+    figures = re.sub(r"[$€£¥] ?(?=-?\d)|(?<=\d) ?[$€£¥]", "", text)
+    return figures if COMPOSITE.match(figures) or re.fullmatch(r"-?[\d.,]+", figures) else text
 
 
 def _lacks_corner(rows: list[list[str]]) -> bool:
