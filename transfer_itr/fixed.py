@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ import pandas as pd
 from evaluation.rules import common_goal, decide_in, learned_rule
 from itr_core.checks import Array
 from itr_core.data.arms import arm_positions, same_label
+from itr_core.data.columns import Column
 from itr_core.data.covariates import Sample, Table
 from itr_core.data.goal import Cost, Goal
 from itr_core.data.people import People
@@ -26,7 +28,15 @@ from itr_core.parallel import attempt
 from learners.rules.base import JUDGED_BY, BaseRule
 from learners.rules.fingerprint import Fingerprint
 from transfer_itr.tables.filters import Condition, parse_condition
+from transfer_itr.tables.numbers import to_number
 from transfer_itr.tables.sheet import Sheet
+
+
+class CodedCondition(NamedTuple):
+    """A condition's ``text``, and the ``columns`` whose value labels it may name by their codes."""
+
+    text: str
+    columns: Sequence[Column] = ()
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,7 @@ class TypedRule:
     condition: Condition
     then: int
     otherwise: int
+    columns: Sequence[Column] = ()
 
     def steps(self, arms: Sequence[str]) -> list[str]:
         """Return the rule as a sentence."""
@@ -45,7 +56,7 @@ class TypedRule:
     def positions(self, sample: Sample, role: str) -> Array:
         """Return each row's arm."""
         frame = as_recorded(sample).reset_index(drop=True)
-        holds = self.condition.holds(Sheet(role, frame), ".")
+        holds = self.condition.holds(_with_codes(Sheet(role, frame), self.columns), ".")
         if unknown := int(holds.isna().sum()):
             sheet = Sheet(role, frame[holds.isna()])
             gaps = sheet.cells.isna().any()
@@ -55,6 +66,22 @@ class TypedRule:
                 f"{name!r} is missing. Add 'or {name} is missing', or 'and {name} is not missing'."
             )
         return np.where(holds.to_numpy(bool), self.then, self.otherwise)
+
+
+def _with_codes(sheet: Sheet, columns: Sequence[Column]) -> Sheet:
+    """Put the codes back under the labels, so that a condition means what it does as a filter."""
+    cells, labels = sheet.cells.copy(), {}
+    for column in (each for each in columns if each.codes and each.name in cells):
+        own = labels[column.name] = {
+            code if (number := to_number(code, ".")) is None else number: level
+            for code, level in column.codes
+        }
+        # A recoding may have joined several codes, which are then one level with no code.
+        shared = Counter(own.values())
+        codes = {level: code for code, level in own.items() if shared[level] == 1}
+        levels = cells[column.name].astype(object)
+        cells[column.name] = pd.Categorical([codes.get(each, each) for each in levels])
+    return replace(sheet, cells=cells, labels=labels)
 
 
 @dataclass(frozen=True)
@@ -82,8 +109,9 @@ def is_condition(text: str) -> bool:
 
 def read_fixed(rule: Any, study: StudyData, then: object, otherwise: object) -> FixedRule:
     """Tell what kind of rule this is, and check that it speaks of the study's arms."""
+    rule, columns = rule if isinstance(rule, CodedCondition) else (rule, ())
     if isinstance(rule, str) and is_condition(rule) and rule not in study.arms:
-        return _typed(rule, study, then, otherwise)
+        return replace(_typed(rule, study, then, otherwise), columns=columns)
     if then is not None or otherwise is not None:
         raise OptionError(
             option("then") + " and " + option("otherwise") + " are for a rule typed as a condition."

@@ -9,7 +9,8 @@ _CENSORED = re.compile(r"cnsr|censored")
 # These go either way: in some public trials, such as ACTG 175, `cens` is 1 for the event.
 _PERHAPS = re.compile(
     r"cens(or|ur|fl|ind|(?![a-z]))|(?<![a-z])cen(?![a-z])|zensi"
-    r"|alive|living|survived|event.?free|ltfu"
+    r"|alive|living|survived|event.?free|ltfu|^no.?event"
+    r"|(relapse|disease|progression|recurrence).?free$"
 )
 _EVENT = re.compile(r"(?<![a-z])(event|dead|death|died|fail(ed|ure)?)(?![a-z])")
 

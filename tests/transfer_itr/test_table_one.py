@@ -22,6 +22,8 @@ COLUMNS = {
     "age": Column("age"),
     "weight": Column("weight"),
     "smoker": Column("smoker", binary=True),
+    "diabetes": Column("diabetes", binary=True),
+    "male": Column("male", binary=True),
     "sex": Column("sex", ("Female", "Male")),
     "stage": Column("stage", ("1", "2", "3")),
 }
@@ -709,6 +711,9 @@ def test_words_and_columns_that_give_no_second_reading_are_passed_over(text, sta
             "no line",
         ),
         (HEAD + "Age, mean (SD)*|61 (9)\n*Log-transformed for the test.", "age", [], "transformed"),
+        (HEAD + "Smoker, n (%)*|90 (22.5)\n* Missing for 100.", "smoker", [], "of all 400 people"),
+        (HEAD + "Weight (LDL), mean (SD)|4.2 (1.0)", "weight", [], "'ldl'"),
+        (HEAD + "Medications, n (%)\n  Diabetes|60 (15)", "diabetes", [], "under 'medications"),
         (HEAD + "Smoker, mean (SD)|0 (0)", "smoker", [], "no decimals"),
         (HEAD + "Smoker, n (%)|140 (35)", "smoker", ["smoker:1=0,0=1"], "turns 1 into '0'"),
         (HEAD + "Smoker, n (%)|140 (50)", "smoker", [], "of about 28. people, not all 400"),
@@ -795,6 +800,21 @@ def test_an_overall_column_is_taken_with_a_warning():
     text = "|group|||\n|A|B|Total|Test\nN|9 (2.2%)|391 (97.8%)|400 (100.0%)|\nSmoker|1|9|140|0.2"
     with pytest.warns(itr.InputWarning, match="'total' was taken as the target"):
         assert figures(grid_of(text), "smoker") == {"smoker": 0.35}
+
+
+def test_a_sex_is_not_renamed_to_the_other():
+    edits = Edits(["Women=male"])
+    with pytest.raises(ValueError, match="Label it 'male = no'"):
+        figures(grid_of(HEAD + "Women, No. (%)|240 (60)\nAge, mean|61"), "male", edits)
+    assert read(HEAD + "male = no, No. (%)|240 (60)", "male") == {"male": 0.4}
+
+
+def test_two_levels_under_other_names_ask_for_a_recoding():
+    text = HEAD + "Sex (M/F)|240/160"
+    with pytest.raises(ValueError, match="--recode sex:m=LEVEL,f=LEVEL"):
+        read(text, "sex")
+    edits = Edits(recode=["sex:m=Male,f=Female"])
+    assert figures(grid_of(text), "sex", edits)["sex[Male]"] == 0.6
 
 
 def test_levels_may_be_renamed_and_merged():

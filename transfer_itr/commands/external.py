@@ -18,7 +18,7 @@ from transfer_itr.commands.labels import UnknownLabelError
 from transfer_itr.commands.options import FitOptions
 from transfer_itr.commands.outcomes import read_measure, survival_of
 from transfer_itr.commands.reading import request_for
-from transfer_itr.commands.status import read_status
+from transfer_itr.commands.status import EVENT, read_status
 from transfer_itr.lists import recode_flag
 from transfer_itr.tables.edits import Edits
 from transfer_itr.tables.files import open_sheet
@@ -171,7 +171,8 @@ def _outcome(
     time = read_numeric(cells).rename(name)
     kept = time.notna() & status.notna()
     how = options.external_horizon, options.measure, competing
-    return survival_of(time[kept], status[kept], *how), kept, [note]
+    events = f"{(status[kept] == EVENT).sum():,} of {kept.sum():,} had the event"
+    return survival_of(time[kept], status[kept], *how), kept, [note, events]
 
 
 def _covariate(column: Column, sheet: Sheet, options: FitOptions) -> pd.Series | None:

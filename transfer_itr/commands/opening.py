@@ -62,9 +62,8 @@ def open_files(
         edits.warn_of_unmarked(target, filtered[1], options.decimal)
     external = open_external(options, edits, trial) if options.external else None
     trial = edits.recoded(trial, measured, "trial")
-    edits.warn_of_unmarked(
-        trial, [*filtered[0], *filter(None, [options.trial_weight])], options.decimal
-    )
+    unmeasured = [*filtered[0], options.treatment, *design_columns(options)]
+    edits.warn_of_unmarked(trial, dict.fromkeys(unmeasured), options.decimal)
     return trial, target, external
 
 

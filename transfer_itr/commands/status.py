@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+from collections.abc import Callable
 
 import pandas as pd
 
@@ -24,7 +25,10 @@ def read_status(
     """
     own_flag = f"--{role or 'event'}-label"
     flag = f"--{role}-competing-label" if role else "--competing-label"
-    status, note = _read_censored(cells) if is_reversed else _read_event(cells, event, own_flag)
+    status, note = (
+        _read_censored(cells, role) if is_reversed else _read_event(cells, event, own_flag)
+    )
+    _check_labels(cells, status)
     if not (event or is_reversed):
         return status, note
     labels = cells.categories().values
@@ -62,26 +66,31 @@ def _read_event(cells: Cells, labels: str | None, flag: str) -> tuple[pd.Series,
     is_own = flag == "--event-label"
     instead = f"use --censored {shlex.quote(cells.name)} in place of --event"
     ways = f"If 1 means censored, {instead if is_own else f'add {flag} 0'}; if not, add {flag} 1."
-    if not labels and says_censored(cells.name) and cells.is_numeric():
-        raise ValueError(f"{where} is named as the event, but its name says censored. {ways}")
+    says = _name_that(says_censored, cells)
+    if not labels and says and cells.is_numeric():
+        raise ValueError(f"{where} is named as the event, but {says} says censored. {ways}")
     plain = cells.is_yes_no or (
         cells.is_numeric() and set(cells.strictly(cells.numbers(), CORRECT_IT).dropna()) <= {0, 1}
     )
-    if labels or not plain or says_censored(cells.name):
-        status, note = read_yes_no(cells, labels, flag, _SIDES)
-        _check_labels(cells, status)
-        return status, note
+    if labels or not plain or says:
+        return read_yes_no(cells, labels, flag, _SIDES)
     status = cells.strictly(cells.numbers(), CORRECT_IT)
-    if suggests_censored(cells.name):
+    if name := _name_that(suggests_censored, cells):
         warn(
-            f"{where}: its name suggests censoring, but its {status.sum():,.0f} row(s) with 1 "
+            f"{where}: {name} suggests censoring, but its {status.sum():,.0f} row(s) with 1 "
             f"count as events. {ways}",
             InputWarning,
         )
     return status, f"{cells.name} 1 or yes counts as the event; 0 or no as censored"
 
 
-def _read_censored(cells: Cells) -> tuple[pd.Series, str]:
+def _name_that(suggests: Callable[[str], bool], cells: Cells) -> str:
+    """Say which of a column's names suggests something, if any does."""
+    name = next(filter(suggests, cells.names), "")
+    return name and ("its name" if name == cells.name else f"its name in the file, {name!r},")
+
+
+def _read_censored(cells: Cells, role: str) -> tuple[pd.Series, str]:
     """Read a column in which 0 is the event, and each whole number above it a reason to censor."""
     where, otherwise = f"{cells.sheet.name}, column {cells.name!r}", "use --event and --event-label"
     codes = cells.strictly(
@@ -94,16 +103,16 @@ def _read_censored(cells: Cells) -> tuple[pd.Series, str]:
         )
     if not (codes == 0).any():
         raise ValueError(f"{where} has no 0, which --censored takes as the event; {otherwise}.")
-    if suggests_event(cells.name):
+    if name := _name_that(suggests_event, cells):
+        remedy = f"add --{role}-label 1" if role else "use --event in place of --censored"
         warn(
-            f"{where}: its name suggests the event, but its {(codes > 0).sum():,} row(s) above 0 "
-            "count as censored. If they had the event, use --event in place of --censored.",
+            f"{where}: {name} suggests the event, but its {(codes > 0).sum():,} row(s) above 0 "
+            f"count as censored. If they had the event, {remedy}.",
             InputWarning,
         )
     if cells.coded:
         cells.warn_of_labels()
     status = (codes == 0).astype(float).where(codes.notna())
-    _check_labels(cells, status)
     reasons = ", ".join(f"{code:g}" for code in sorted(codes[codes > 0].unique())[:20])
     return status, f"{cells.name} 0 or no counts as the event; {reasons or 'nothing'} as censored"
 
@@ -111,7 +120,7 @@ def _read_censored(cells: Cells) -> tuple[pd.Series, str]:
 def _check_labels(cells: Cells, status: pd.Series) -> None:
     """Point out an event whose own label says that it is none."""
     labels = cells.categories().values[status == EVENT].dropna().unique()
-    if odd := [each for each in labels if says_censored(each)]:
+    if odd := [each for each in labels if suggests_censored(each)]:
         warn(
             f"{cells.sheet.name}, column {cells.name!r}: {listing(odd)} counts as the event, "
             "though it says censored. Check the flags.",

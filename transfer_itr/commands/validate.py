@@ -17,7 +17,7 @@ from transfer_itr.commands.inputs import read_inputs
 from transfer_itr.commands.methods import check_flags, default_weighting, read_cost
 from transfer_itr.commands.options import FitOptions
 from transfer_itr.commands.reading import request_for
-from transfer_itr.fixed import is_condition
+from transfer_itr.fixed import CodedCondition, is_condition
 from transfer_itr.outputs import check_outputs
 from transfer_itr.report import attachment_paths, render_report, write_with_attachments
 from transfer_itr.results_file import validation_bytes
@@ -92,7 +92,7 @@ def run_validate(tested: Tested, options: FitOptions) -> str:
         stated = options.tolerance is not None or options.moments is not None
         weighting = default_weighting(options, inputs.study) if stated else None
         found = validate(
-            rule,
+            rule if isinstance(rule, BaseRule) else CodedCondition(rule, inputs.columns),
             inputs.study,
             then=tested.then,
             otherwise=tested.otherwise,

@@ -54,6 +54,11 @@ class DistinctCells:
         self._in_file = sheet.original.get(header, header)
         self._whole = sheet.whole or WholeFile(lambda _: [sheet.cells])
 
+    @property
+    def names(self) -> list[str]:
+        """The names that may say what its values mean: its own, and any before a ``--rename``."""
+        return [self.name] if self.recoded else [self.name, tidy(self._in_file)]
+
     @cached_property
     def _factorized(self) -> tuple[Array, list[Any]]:
         cells = self._cells

@@ -16,6 +16,7 @@ from transfer_itr.tables.numbers import to_number
 
 Span: TypeAlias = tuple[float, float]
 USUAL_CODE = re.compile(r"-?(9+|9+[678]|88+|77+)(\.9+)?|-[1-8]")
+_NUMERAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _SAYS_MISSING = re.compile(
     r"missing|refus|declined to|unknown|(don.?t|do not) know|no (answer|data)|inapplicable|skipped"
     r"|not (applicable|available|asked|answered|stated|known|done|measured|recorded|reported"
@@ -37,6 +38,11 @@ def code_key(cell: Any) -> Any:
 def keys_of(codes: frozenset[Any]) -> frozenset[Any]:
     """Return the keys of some codes, which every cell of a column is checked against."""
     return frozenset(map(code_key, codes))
+
+
+def means_missing(text: str) -> bool:
+    """Tell words such as "Unknown" or "Refused"."""
+    return bool(_SAYS_MISSING.search(text))
 
 
 def is_code(cell: Any, labels: Mapping[Any, str], span: Span | None) -> bool:
@@ -65,5 +71,14 @@ def is_code(cell: Any, labels: Mapping[Any, str], span: Span | None) -> bool:
 def numerals_of(labels: Mapping[Any, str]) -> dict[Any, float]:
     """Return the numbers that some codes are labelled with, if all are but those for missing."""
     own = {code: str(text) for code, text in labels.items() if not _SAYS_MISSING.search(text)}
-    is_numeral = all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) for text in own.values())
+    is_numeral = all(map(_NUMERAL.fullmatch, own.values()))
     return {code: float(text) for code, text in own.items()} if is_numeral else {}
+
+
+def has_clashing_numerals(labels: Mapping[Any, str]) -> bool:
+    """Tell whether a number is one value's code and another's label, as in 1 = "0", 2 = "1"."""
+    own = {code: float(text) for code, text in labels.items() if _NUMERAL.fullmatch(str(text))}
+    return any(
+        number != code and number in labels and not means_missing(labels[number])
+        for code, number in own.items()
+    )

@@ -17,7 +17,7 @@ from transfer_itr.lists import listed, pairs
 from transfer_itr.tables.layout import fold
 from transfer_itr.tables.numbers import MISSING, could_be_number, to_number
 from transfer_itr.tables.sheet import Sheet, among
-from transfer_itr.tables.values import Cells, level_key
+from transfer_itr.tables.values import Cells, keys_among, level_key
 
 
 class _Recoding(NamedTuple):
@@ -83,8 +83,9 @@ class Edits:
             for r in self._recodings
             if fold(r.column) == fold(column) and r.role in (None, "target")
         ):
+            key_of = keys_among([*each.mapping, text])
             for old, new in each.mapping.items():
-                if level_key(old) == level_key(text):
+                if key_of(old) == key_of(text):
                     self._unmet.discard(f"--recode {each.column}:{old}={new}")
                     return new
         return text
@@ -113,7 +114,9 @@ class Edits:
             meant = [
                 role
                 for role, cells in columns.items()
-                if all(cells.spellings(c) & old for c in cells.present)
+                if all(
+                    cells.spellings(c) & set(map(cells.key_of, each.mapping)) for c in cells.present
+                )
             ]
             if len(meant) != 1:
                 raise ValueError(
@@ -164,8 +167,8 @@ class Edits:
                 flag = shlex.quote(f"{cells.name}:{label(cell)}")
                 warn(
                     f"{cells.where(cell)}: {label(cell)} is used as a value, since a code without "
-                    "a column does not hold for a filter or for the trial's weights. If it is "
-                    f"missing here too, add --missing-codes {flag}.",
+                    "a column does not hold for a filter, the arms or the trial's design. If it "
+                    f"is missing here too, add --missing-codes {flag}.",
                     InputWarning,
                 )
 

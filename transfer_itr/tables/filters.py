@@ -15,11 +15,12 @@ import pandas as pd
 from itr_core.display import joined
 from itr_core.errors import InputWarning, listing, warn
 from transfer_itr.flow import Stage
-from transfer_itr.tables.codes import numerals_of
+from transfer_itr.tables.codes import code_key, numerals_of
 from transfer_itr.tables.guards import with_na_as_level
-from transfer_itr.tables.numbers import is_long_integer, to_number
+from transfer_itr.tables.layout import tidy
+from transfer_itr.tables.numbers import could_be_number, is_long_integer, to_number
 from transfer_itr.tables.sheet import Sheet
-from transfer_itr.tables.values import CORRECT_IT, Cells
+from transfer_itr.tables.values import CORRECT_IT, Cells, level_key
 
 _TOKEN = re.compile(
     r"""\s*(?:"([^"]*)"|'([^']*)'|`([^`]*)`|([=!<>]=|[=<>(),]|&&?|\|\|?)|([^\s=!<>(),&|"`]+))"""
@@ -27,6 +28,7 @@ _TOKEN = re.compile(
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _WORDS = {"&": "and", "&&": "and", "|": "or", "||": "or", "=": "=="}
 _SYNTAX = {"and", "or", "not", "is", "in", "==", "!=", "(", ")", ",", *_ORDERS}
+_IF_LABELS = " If the values are labels, put the one that is meant in quotes."
 _DEEPEST = 50  # Brackets and "not", one inside another.
 _EXAMPLE = "Write comparisons such as: etype == 2 and age >= 50; trt is missing; site in a,b."
 
@@ -46,6 +48,7 @@ class Condition:
     column: str = ""
     values: tuple[str, ...] = ()
     parts: tuple[Condition, ...] = ()
+    is_quoted: bool = False
 
     @property
     def columns(self) -> list[str]:
@@ -74,9 +77,12 @@ class Condition:
                 f"In {self.text!r}, {self.values[0]!r} is not a number. Use == or in for labels."
             )
         as_number = numeric and self.kind == "in" and not any(map(is_long_integer, self.values))
-        if self.kind in _ORDERS or (as_number and cells.is_numeric()):
+        # In quotes, "250.10" is a code such as a diagnosis's, if the file spells it so.
+        is_text = self.is_quoted and set(self.values) <= set(cells.typed)
+        if self.kind in _ORDERS or (as_number and not is_text and cells.is_numeric()):
             # Codes are compared as the numbers that they are, whatever their labels say.
-            numbers = cells.strictly(cells.numbers(False if cells.labels else None), CORRECT_IT)
+            remedy = CORRECT_IT + _IF_LABELS * as_number
+            numbers = cells.strictly(cells.numbers(False if cells.labels else None), remedy)
             if cells.coded or any(k != v for k, v in numerals_of(cells.labels).items()):
                 cells.warn_of_labels()
             wanted: list[Any] = [to_number(value, ".") for value in self.values]
@@ -85,6 +91,8 @@ class Condition:
                 if self.kind in _ORDERS
                 else numbers.isin(wanted)
             )
+            if as_number:
+                self._check_spellings(sheet.rows(found), decimal)
             return found.astype("boolean").mask(numbers.isna())
         gaps = np.array(
             [c is None or (c in cells.coded and cells.is_numeric()) for c in cells.distinct]
@@ -94,6 +102,17 @@ class Condition:
         return pd.Series(
             cells.matches(self.values, repr(self.text)), sheet.cells.index, "boolean"
         ).mask(gaps)
+
+    def _check_spellings(self, kept: Sheet, decimal: str | None) -> None:
+        """Point out cells such as 250.1 and 250.10, which are one number but may be two codes."""
+        cells, seen = Cells(kept, self.column, decimal), dict[Any, str]()
+        for text in (tidy(c) for c in cells.present if isinstance(c, str) and could_be_number(c)):
+            if level_key(first := seen.setdefault(code_key(text), text)) != level_key(text):
+                warn(
+                    f"{kept.name}: {self.text!r} takes {first!r} and {text!r} as one number."
+                    + _IF_LABELS,
+                    InputWarning,
+                )
 
 
 def choose_rows(
@@ -233,5 +252,11 @@ class _Parser:
             if bracket and not self._take(")"):
                 raise self._expected("')'")
         kind = "missing" if kind == "is" else kind if kind in _ORDERS else "in"
-        inner = Condition(kind, self._since(start), column, tuple(values))
+        text = self._since(start)
+        if "" in values:
+            raise ValueError(
+                f"for an empty cell, write {_quoted(column)} is {'not ' * negated}missing"
+            )
+        is_quoted = all(f'"{value}"' in text or f"'{value}'" in text for value in values)
+        inner = Condition(kind, text, column, tuple(values), is_quoted=is_quoted)
         return Condition("not", inner.text, parts=(inner,)) if negated else inner

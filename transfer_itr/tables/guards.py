@@ -9,12 +9,12 @@ import shlex
 import numpy as np
 import pandas as pd
 
-from itr_core.data.columns import label
+from itr_core.data.columns import Column, label
 from itr_core.errors import InputWarning, listing, warn
 from transfer_itr.tables.cells import quoted
 from transfer_itr.tables.codes import USUAL_CODE
 from transfer_itr.tables.layout import fold, tidy
-from transfer_itr.tables.numbers import could_be_number
+from transfer_itr.tables.numbers import could_be_number, truth
 from transfer_itr.tables.values import Cells
 
 _DATE = re.compile(
@@ -122,6 +122,22 @@ def check_zero_one(values: pd.Series, cells: Cells) -> None:
             "was taken as a number, but the trial has only 0 and 1. Check the coding.",
             InputWarning,
         )
+
+
+def check_bare_codes(column: Column, cells: Cells) -> None:
+    """Point out labelled values that are matched by code, since the trial's had no labels."""
+    if not cells.labels or (not column.levels and (column.binary or not cells.is_yes_no)):
+        return  # Other labels of numbers get a warning of their own.
+    for cell in (each for each in cells.present if each in cells.labels):
+        code, text = label(cell), tidy(cells.labels[cell])
+        is_by_code = not column.levels or (code in column.levels and text not in column.levels)
+        if is_by_code and truth(text) != cell and code not in re.findall(r"-?\d+", text):
+            warn(
+                f"{cells.where(cell)}: {text!r} is read as its code, {code}, because the trial has "
+                "numbers without labels. If the codes mean something else there, use --recode.",
+                InputWarning,
+            )
+            return
 
 
 def with_na_as_level(cells: Cells, asked: bool) -> Cells:

@@ -10,10 +10,10 @@ from itr_core.data.columns import Column, label
 from learners.rules.ranges import Ranges
 from transfer_itr.lists import recode_flag
 from transfer_itr.tables.codes import Span
-from transfer_itr.tables.guards import check_codes, check_zero_one
+from transfer_itr.tables.guards import check_bare_codes, check_codes, check_zero_one
 from transfer_itr.tables.layout import tidy
 from transfer_itr.tables.learned import as_learned
-from transfer_itr.tables.numbers import fault
+from transfer_itr.tables.numbers import could_be_number, fault
 from transfer_itr.tables.sheet import Sheet, closest
 from transfer_itr.tables.values import CORRECT_IT, Cells, Parsed, with_log1p
 
@@ -23,6 +23,7 @@ def read_like(
 ) -> tuple[Cells, Parsed]:
     """Return a column's cells, and its values before any transform, spelled as in the trial."""
     cells = Cells(sheet, column.name, decimal, column.levels or (), span)
+    check_bare_codes(column, cells)
     if column.levels is not None:
         return cells, cells.categories(column.levels, dict(column.codes))
     # Yes and no are 1 and 0 only if the trial's column is too; otherwise a label's code counts.
@@ -78,5 +79,10 @@ def remedy_for(column: Column, cells: Cells, parsed: Parsed) -> str:
     if any(map(fault, odd)) or not (column.levels or column.binary) or len(odd) > 12:
         return CORRECT_IT
     known = column.levels or ()
+    if all(map(could_be_number, odd)) and any(map(could_be_number, known)):
+        flag = recode_flag(column.name, dict.fromkeys(sorted(odd), "LEVEL"))
+        return (
+            f"If these are codes, map them with {flag}, and add any code that looks like a level."
+        )
     guesses = {text: closest(text, known) or ("LEVEL" if known else "0_OR_1") for text in odd}
     return f"Correct it, or map it to the trial's coding with {recode_flag(column.name, guesses)}"

@@ -36,8 +36,19 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def truth(cell: Any) -> float | None:
     """Return 1 for yes, Y, true or "1_yes", 0 for their opposites, and ``None`` for the rest."""
+    return _numbered(cell)[1]
+
+
+def _numbered(cell: Any) -> tuple[str, float | None]:
     text = unicodedata.normalize("NFKC", str(cell)).strip().casefold()
-    return _TRUTH.get(re.sub(r"^\d[ _.:=)-]+", "", text))
+    found = re.match(r"(\d)[ _.:=)-]+", text)
+    return (found[1], _TRUTH.get(text[found.end() :])) if found else ("", _TRUTH.get(text))
+
+
+def are_crossed(cells: Iterable[Any]) -> bool:
+    """Tell labels such as "1.Yes" and "2.Yes", whose digit is another factor's and no code."""
+    pairs = {pair for pair in map(_numbered, cells) if pair[0] and pair[1] is not None}
+    return len(pairs) > len({value for _, value in pairs})
 
 
 def fault(cell: Any) -> str | None:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from itr_core.data.columns import label
 from itr_core.errors import listing, suggestion
-from transfer_itr.tables.codes import numerals_of
+from transfer_itr.tables.codes import has_clashing_numerals, numerals_of
 from transfer_itr.tables.layout import Rows, fold, tidy
 from transfer_itr.tables.limits import Limits
 from transfer_itr.tables.whole import Keep, WholeFile
@@ -85,19 +85,18 @@ class Sheet:
         """Put labels in place of codes where a number would be both, as in a factor of 0 and 1."""
         sheet = self
         for header, labels in self.labels.items():
-            numerals = numerals_of(labels)
-            if header in self.cells and any(v != k and v in numerals for k, v in numerals.items()):
+            if header in self.cells and has_clashing_numerals(labels):
                 column, absent = self.cells[header], self.absent.get(header, set())
-                gaps = {
-                    labels.get(code, label(code)) for code in {*labels, *absent} - set(numerals)
-                }
+                # Beside a word such as "2+", "Unknown" is one more level.
+                levels = set(numerals_of(labels)) or set(labels) - absent
+                gaps = {labels.get(code, label(code)) for code in {*labels, *absent} - levels}
                 shown = column.map(lambda code, own=labels: own.get(code, label(code)), "ignore")
-                clashes = gaps & {labels[code] for code in numerals}
+                clashes = gaps & {labels[code] for code in levels}
                 cells = sheet.cells.copy()
                 cells[header] = shown.mask(column.isin(absent) & shown.isin(clashes)).astype(
                     "category"
                 )
-                gaps = (gaps - clashes) | {labels[code] for code in absent if code in numerals}
+                gaps = (gaps - clashes) | {labels[code] for code in absent if code in levels}
                 sheet = replace(
                     sheet,
                     cells=cells,

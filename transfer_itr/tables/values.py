@@ -6,10 +6,10 @@ import datetime
 import math
 import re
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from transfer_itr.tables.cells import DistinctCells, quoted
 from transfer_itr.tables.codes import code_key, is_code
 from transfer_itr.tables.layout import fold, tidy
 from transfer_itr.tables.numbers import (
+    are_crossed,
     could_be_number,
     fault,
     to_number,
@@ -99,7 +100,8 @@ class Cells(DistinctCells):
     @property
     def is_yes_no(self) -> bool:
         """Whether every value is a yes or a no."""
-        return all(self._may_be_yes_no(cell) for cell in self.present)
+        is_each = all(self._may_be_yes_no(cell) for cell in self.present)
+        return is_each and not are_crossed(map(self._labelled, self.present))
 
     def _may_be_yes_no(self, cell: Any) -> bool:
         word = truth(self._labelled(cell)) is not None
@@ -115,7 +117,7 @@ class Cells(DistinctCells):
             # Yes and no under other codes, such as 1 and 2, stay labels and keep their codes.
             return all(truth(self.labels[cell]) == cell for cell in self.present)
         if all(truth(cell) is not None or fault(cell) for cell in self.present):
-            return True
+            return not are_crossed(self.present)
         if all(isinstance(cell, float | int) for cell in self.present):
             return True
         counts = np.bincount(self.codes, minlength=len(self.distinct))
@@ -164,8 +166,11 @@ class Cells(DistinctCells):
         maps the numbers under the trial's value labels to those levels.
         """
         texts = [None if cell is None else self._text(cell) for cell in self.distinct]
-        spelling = {self._key(level): level for level in known or self._commonest(texts)}
+        key = partial(self._key, keys_among(known) if known else self.key_of)
+        spelling = {key(level): level for level in known or self._commonest(texts)}
         coded = {level_key(code): level for code, level in (codes or {}).items()}
+        if any(code in known and code != level for code, level in (codes or {}).items()):
+            coded = {}  # A number could be a code or a level, so only the levels count.
 
         def level(cell: Any, text: str) -> str | None:
             if fault(cell):
@@ -176,7 +181,7 @@ class Cells(DistinctCells):
                 return coded.get(level_key(text))
             # The trial may hold the bare codes of this file's labels.
             bare = label(cell) if cell in self.labels and label(cell) in known else None
-            return bare or spelling.get(self._key(text))
+            return bare or spelling.get(key(text))
 
         values = [
             text and level(cell, text) for cell, text in zip(self.distinct, texts, strict=True)
@@ -190,9 +195,14 @@ class Cells(DistinctCells):
 
     def label_codes(self, levels: Iterable[str]) -> dict[str, str]:
         """Map the codes of this column's value labels to the levels that they were read as."""
-        spelling = {level_key(level): level for level in levels}
-        keys = {label(code): level_key(tidy(text)) for code, text in self.labels.items()}
+        spelling = {self.key_of(level): level for level in levels}
+        keys = {label(code): self.key_of(tidy(text)) for code, text in self.labels.items()}
         return {code: spelling[key] for code, key in keys.items() if key in spelling}
+
+    @cached_property
+    def key_of(self) -> Callable[[str], Any]:
+        """What two spellings of one level share, among this column's levels."""
+        return keys_among(map(self._text, self.present))
 
     def spellings(self, cell: Any) -> set[Any]:
         """Return the keys that a user may name a cell by: its label, and its code."""
@@ -201,20 +211,21 @@ class Cells(DistinctCells):
         names = [self._text(cell), tidy(label(cell))]
         if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
             names.append(cell.date().isoformat())
-        return set(map(self._key, names))
+        return {self._key(self.key_of, name) for name in names}
 
     def named(self, text: str) -> Array:
         """Mark the distinct cells that a user means by a label or a code.
 
         Where 1 is labelled No and 2 Yes, "1" is the code, though elsewhere it spells yes.
         """
-        key, is_number = level_key(tidy(text)), could_be_number(text)
+        key_of = self.key_of
+        key, is_number = key_of(tidy(text)), could_be_number(text)
         found = np.array([key in self.spellings(cell) for cell in self.typed])
         if not self.labels:
             return found
-        by_code = [cell is not None and key == level_key(label(cell)) for cell in self.typed]
-        by_label = [cell is not None and key == level_key(self._text(cell)) for cell in self.typed]
-        means_code = is_number and any(key == level_key(label(code)) for code in self.labels)
+        by_code = [could_be_number(cell) and key == key_of(label(cell)) for cell in self.typed]
+        by_label = [cell is not None and key == key_of(self._text(cell)) for cell in self.typed]
+        means_code = is_number and any(key == key_of(label(code)) for code in self.labels)
         return np.array(by_code if means_code else by_label if any(by_label) else found)
 
     def matches(self, wanted: Iterable[str], where: str) -> Array:
@@ -228,12 +239,12 @@ class Cells(DistinctCells):
             )
         return np.any([present & False, *marks.values()], axis=0)[self.codes]
 
-    def _key(self, text: str) -> Any:
-        """Return the `level_key`. Beside decimal commas, "5.000" is no spelling of 5."""
+    def _key(self, key_of: Callable[[str], Any], text: str) -> Any:
+        """Return a level's key. Beside decimal commas, "5.000" is no spelling of 5."""
         if re.fullmatch(r"-?[1-9][0-9]{0,2}\.000", text):
             with suppress(ValueError), recording(mute=True):  # Labels need no decimal mark.
                 return to_number(text, self._point)
-        return level_key(text)
+        return key_of(text)
 
     def _text(self, cell: Any) -> str:
         return tidy(label(self._labelled(cell)))
@@ -295,7 +306,22 @@ def with_log1p(parsed: Parsed) -> Parsed:
 
 def level_key(text: str) -> Any:
     """Return what two spellings of one level share: "Yes" and "TRUE", or "1" and "1.0"."""
-    if (value := truth(text)) is not None:
-        return value
+    return _literal_key(text) if (value := truth(text)) is None else value
+
+
+def keys_among(levels: Iterable[str]) -> Callable[[str], Any]:
+    """Return `level_key`, unless some levels show that a yes is not just another spelling of 1.
+
+    The chromosomes 1, 2 and Y show that, as do the strata "1.Yes" and "2.Yes".
+    """
+    texts = list(levels)
+    keys = set(map(_literal_key, texts))
+    words = [text for text in texts if truth(text) is not None]
+    has_both = not keys.isdisjoint(map(truth, words))
+    has_others = any(isinstance(key, float) and key not in (0, 1) for key in keys)
+    return _literal_key if (has_both and has_others) or are_crossed(words) else level_key
+
+
+def _literal_key(text: str) -> Any:
     plain = re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.0+)?", text)
     return float(text) if plain else fold(text)

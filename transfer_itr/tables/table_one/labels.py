@@ -8,7 +8,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from itr_core.data.columns import MISSING_LEVEL, Column
-from itr_core.errors import InputWarning, warn
+from itr_core.errors import InputWarning, listing, warn
+from transfer_itr.lists import recode_flag
 from transfer_itr.tables.edits import Edits
 from transfer_itr.tables.table_one.layout import Cell, Line, LineError, Table
 from transfer_itr.tables.table_one.rows import SIZE, bare, plain
@@ -18,7 +19,7 @@ from transfer_itr.tables.table_one.statements import (
     starts_with_count,
     without_statistics,
 )
-from transfer_itr.tables.values import level_key
+from transfer_itr.tables.values import keys_among
 
 _MISSING = re.compile(
     r"(n[ -]?)?miss(ing)?( data| values?)?|unknown|<?n/?a>?|nan|no data|\."
@@ -33,7 +34,11 @@ _OTHER_QUANTITY = re.compile(
 _SIDE = re.compile(r"\b(male|female|men|women|m|f|never|non|not|none|absent|without|negative)\b")
 # As in "HER2 (-)" or "ER- n (%)". After an ordinary word, a dash only sets off the statistic.
 _MINUS = re.compile(r"\([-−–](ve)?\)|\w[-−–](ve\b|,|$)|[A-Z0-9][-−–] ([(\[]|[nN]o?\b)")
-_QUALIFIER = re.compile(r"(at|among|of|since|if) (?!baseline|entry)|(in )?(wo)?men$|(fe)?males?$")
+_QUALIFIER = re.compile(
+    r"(at|among|of|since|if) (?!baseline|entry)|(in )?(wo)?men$|(fe)?males?$|(non-?)?v?[hl]dl\b"
+)
+_SEXES = {"male": 0, "males": 0, "man": 0, "men": 0}
+_SEXES |= {"female": 1, "females": 1, "woman": 1, "women": 1}
 _STATISTIC_AT_END = re.compile(
     rf"(,| -)? ?(\(%( \(\w+\))?\)|%( \(\w+\))?|(?<=[ ,]){COUNT_WITH_SHARE}|(?<=, )(n|no\.)"
     r"|\((n, ?%|n)\))$"
@@ -118,12 +123,13 @@ class Labels:
             opposite = "yes" if text.startswith("no") else "y"
             if opposite not in (_unbracketed(level_text(each)) for each in self._texts):
                 return None
-        known = {level_key(code): each for code, each in column.codes}
-        known |= {level_key(plain(each)): each for each in levels_of(column)}
+        key_of = keys_among(map(plain, levels_of(column)))
+        known = {key_of(code): each for code, each in column.codes}
+        known |= {key_of(plain(each)): each for each in levels_of(column)}
         short = level_text(text)
         unnamed = short.removeprefix(f"{bare(column.name)} ")  # As in "Stage II".
         for each in text, short, unnamed, _unbracketed(short):
-            if each and (key := level_key(plain(self._edits.level_of(column.name, each)))) in known:
+            if each and (key := key_of(plain(self._edits.level_of(column.name, each)))) in known:
                 return known[key]
         return None
 
@@ -203,6 +209,9 @@ class Labels:
     def _in_label(self, column: Column, line: Line) -> list[Entry]:
         """Find the level in a label such as "Sex, male, n (%)"."""
         pieces = _pieces(line.label)
+        if {_SEXES.get(bare(text)) for text in (line.label, column.name)} == {0, 1}:
+            problem = f"it counts the other sex than {column.name!r}. Label it '{column.name} = no'"
+            raise LineError(self._table, line, problem)
         if _MINUS.search(line.as_typed.partition(" | ")[0]) and not _MINUS.search(column.name):
             return [Entry(line, self.level(column, "-") or self.level(column, "negative") or "-")]
         whole = level_text(re.split("[,:] ?", line.label, maxsplit=1)[-1])
@@ -217,6 +226,11 @@ class Labels:
         if any(map(says_missing, pieces)):
             return [Entry(line, MISSING_LEVEL)]
         others = [each for each in pieces if each not in ("y/n", "yes/no", "no", "of patients")]
+        pair = others[0].split("/") if others else []
+        if len(pair) == 2 and column.levels and _TWO_FIGURES.search(line.cells[0].text):
+            flag = recode_flag(column.name, {each.strip(): "LEVEL" for each in pair})
+            problem = f"{others[0]!r} are not two of {listing(column.levels)}. Map them with {flag}"
+            raise LineError(self._table, line, problem)
         if others and (len(levels_of(column)) > 2 or _SIDE.search(" ".join(others))):
             return [Entry(line, others[0])]
         if others:

@@ -7,6 +7,7 @@ from itertools import product
 
 from itr_core.data.columns import MISSING_LEVEL, Column
 from itr_core.errors import InputWarning, listing, warn
+from transfer_itr.tables.codes import means_missing
 from transfer_itr.tables.table_one.arithmetic import Arithmetic, Part, Result
 from transfer_itr.tables.table_one.figures import Reading
 from transfer_itr.tables.table_one.labels import Entry, levels_of
@@ -40,7 +41,27 @@ def read_shares(reader: Reader, column: Column, entries: Sequence[Entry]) -> dic
             raise _two_readings(reader, column, list(zip(first.parts, other.parts, strict=True)))
     for message in first.warnings:
         warn(f"{reader.table.name}, row {entries[0].line.row}: {message}", InputWarning)
+    _check_footnoted_gaps(reader, first.parts)
     return first.shares
+
+
+def _check_footnoted_gaps(reader: Reader, parts: Sequence[Part]) -> None:
+    """Point out a lone share of everyone, whose own footnote says that some lack a value."""
+    (part, *others), table = parts, reader.table
+    line, percent = part.entry.line, part.reading.figures.get("percent")
+    if others or not table.size or part.count is None or line.known:
+        return
+    is_of_all = part.total in (None, table.size) and (
+        percent is None or abs(100 * part.count / table.size - percent.value) <= percent.unit / 2
+    )
+    notes = (note.text for note in table.notes if note.mark in line.marks)
+    for text in list(filter(means_missing, notes))[:is_of_all]:
+        warn(
+            f"{table.name}, row {line.row}: the share is of all {table.size:,} people, but a "
+            f"footnote says {text!r}. If some lack a value, count them in a line 'Missing' under "
+            "this one.",
+            InputWarning,
+        )
 
 
 def _is_counted(result: Result, size: int | None) -> bool:
