@@ -802,6 +802,11 @@ def test_an_overall_column_is_taken_with_a_warning():
         assert figures(grid_of(text), "smoker") == {"smoker": 0.35}
 
 
+def test_a_heading_in_a_later_column_of_labels_is_no_header_for_people():
+    text = "All (N=400)|Characteristic\n|Sex, n (%)\n240 (60%)|  Male\n160 (40%)|  Female"
+    assert read(text, "sex")["sex[Male]"] == 0.6
+
+
 def test_a_sex_is_not_renamed_to_the_other():
     edits = Edits(["Women=male"])
     with pytest.raises(ValueError, match="Label it 'male = no'"):

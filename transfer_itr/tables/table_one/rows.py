@@ -115,7 +115,8 @@ def is_published(grid: Grid, columns: Sequence[str], aliases: Sequence[str]) -> 
     names = (needed := set(map(plain, columns))) | set(map(plain, aliases))
     top = [[plain(_text(cell)) for cell in cells] for _, cells in grid.rows[:50]]
     is_people = any(
-        _heads_people(cells, top[k + 1 :], needed, names) for k, cells in enumerate(top)
+        _heads_people(cells, top[k + 1 :], needed, names) and not _is_heading(cells, top[:k])
+        for k, cells in enumerate(top)
     )
     _refuse_labels_last(grid, names, is_people)
     if is_people:
@@ -133,6 +134,16 @@ def is_published(grid: Grid, columns: Sequence[str], aliases: Sequence[str]) -> 
     )
     has_labels = any(re.search(r"[^\W\d]", each) for each in labels[len(labels) > 1 :])
     return has_labels and (is_headed or any(bare(name) in words for name in names))
+
+
+def _is_heading(cells: list[str], above: list[list[str]]) -> bool:
+    """Tell a lone label, such as "Sex", in a later column that is headed as that of the labels."""
+    filled = [j for j, cell in enumerate(cells) if cell]
+    return (
+        len(filled) == 1
+        and filled[0] > 0
+        and any(CORNER.fullmatch(cell) for row in above for cell in row[filled[0] : filled[0] + 1])
+    )
 
 
 def _heads_people(
