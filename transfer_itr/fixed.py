@@ -27,7 +27,8 @@ from itr_core.message import either, option
 from itr_core.parallel import attempt
 from learners.rules.base import JUDGED_BY, BaseRule
 from learners.rules.fingerprint import Fingerprint
-from transfer_itr.tables.filters import Condition, parse_condition
+from transfer_itr.tables.codes import has_numerals
+from transfer_itr.tables.filters import Condition, gaps_in, parse_condition
 from transfer_itr.tables.numbers import to_number
 from transfer_itr.tables.sheet import Sheet
 
@@ -56,14 +57,14 @@ class TypedRule:
     def positions(self, sample: Sample, role: str) -> Array:
         """Return each row's arm."""
         frame = as_recorded(sample).reset_index(drop=True)
-        holds = self.condition.holds(_with_codes(Sheet(role, frame), self.columns), ".")
+        sheet = _with_codes(Sheet(role, frame), self.columns)
+        holds = self.condition.holds(sheet, ".")
         if unknown := int(holds.isna().sum()):
-            sheet = Sheet(role, frame[holds.isna()])
-            gaps = sheet.cells.isna().any()
-            name = next(name for name in self.condition.columns if gaps[sheet.find(name)])
+            name, test = gaps_in(self.condition, sheet.rows(holds.isna().to_numpy()), ".")[0]
+            opposite = test.replace("==", "!=", 1) if "==" in test else "is not missing"
             raise ValueError(
                 f"The rule does not say what to give {unknown:,} row(s) of {role}, in which "
-                f"{name!r} is missing. Add 'or {name} is missing', or 'and {name} is not missing'."
+                f"{name!r} {test}. Add 'or {name} {test}', or 'and {name} {opposite}'."
             )
         return np.where(holds.to_numpy(bool), self.then, self.otherwise)
 
@@ -72,10 +73,13 @@ def _with_codes(sheet: Sheet, columns: Sequence[Column]) -> Sheet:
     """Put the codes back under the labels, so that a condition means what it does as a filter."""
     cells, labels = sheet.cells.copy(), {}
     for column in (each for each in columns if each.codes and each.name in cells):
-        own = labels[column.name] = {
+        own = {
             code if (number := to_number(code, ".")) is None else number: level
             for code, level in column.codes
         }
+        if has_numerals(own):  # A number then means the label that shows it.
+            continue
+        labels[column.name] = own
         # A recoding may have joined several codes, which are then one level with no code.
         shared = Counter(own.values())
         codes = {level: code for code, level in own.items() if shared[level] == 1}

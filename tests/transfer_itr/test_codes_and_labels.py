@@ -73,12 +73,43 @@ def test_numbered_answers_are_still_yes_and_no():
         (["No", "Maybe", "Yes"], "x == 1", [1]),
         (["No", "Maybe", "Yes"], "x == yes", [3]),
         (["Mild", "Moderate", "Severe"], "x >= 2", [2, 3]),
+        (["6", "7", "8"], "x >= 7", [2, 3]),
+        (["Low", "High", "Unknown"], 'x >= 2 and x != "Unknown"', [2]),
     ],
 )
 def test_a_typed_rule_names_codes_as_a_filter_does(labels, condition, codes):
     save("t.sav", TRIAL.assign(x=THIRDS + 1), x=dict(enumerate(labels, 1)))
     text = said(f"validate t.sav --rule '{condition}' --treatment arm --outcome y --out v")
     assert f"Treats {np.isin(THIRDS + 1, codes).mean():.1%}" in text
+
+
+@pytest.mark.parametrize(
+    ("labels", "condition", "message"),
+    [
+        (["Low", "High", "Unknown"], "x >= 2", 'and x != "Unknown"'),
+        (["18-29", "30-44", "45+"], "x >= 30", "run from 1 to 3"),
+    ],
+)
+def test_an_order_that_the_codes_cannot_decide_is_refused(labels, condition, message):
+    save("t.sav", TRIAL.assign(x=THIRDS + 1), x=dict(enumerate(labels, 1)))
+    command = f"validate t.sav --rule '{condition}' --treatment arm --outcome y --out v"
+    assert message in said(command, 1)
+
+
+def test_a_code_that_is_no_label_still_names_its_rows():
+    kids = np.where(np.arange(N) < 10, 9, THIRDS + 1)
+    save("t.sav", TRIAL.assign(kids=kids), kids={1: "0", 2: "1", 3: "2+", 9: "Unknown"})
+    fit = f"fit t.sav {QUICK} --outcome y --covariates kids"
+    assert "110 without a missing value" in said(f"{fit} --missing-codes 9 --drop-missing")
+    assert "110 with kids != 9" in said(f"{fit} --trial-rows 'kids != 9'")
+    text = said(f"{fit},age --recode kids:1=none,2=one,3=more --trial-rows 'kids in none,more'")
+    assert f"{np.isin(kids, [1, 3]).sum()} with kids in" in text
+    text = said(f"{fit},age --recode kids:1=0,2=1,3=2 --trial-rows 'kids != 2'")
+    assert f"{(kids != 3).sum()} with kids != 2" in text
+
+
+def test_a_further_code_does_not_part_the_spellings_of_yes():
+    assert kept(["1", "Yes", "Y", "0", "No", "9"], "x == yes") == ["1", "Yes", "Y"]
 
 
 def test_a_number_that_is_a_code_and_a_label_means_the_label():

@@ -299,6 +299,7 @@ def test_a_measure_is_what_is_stated(line, expected):
         ("Mean age|61 (9.8)", r"mean \(SD\) or mean \(SE\)"),
         ("Age, median|81 (72-90)", r"median \(IQR\) or median \(range\)"),
         ("Age|61", "mean or median"),
+        ("Age, mean (SD)|52.300 € (12.000 €)", "not a figure"),
         ("Age|61\nValues are mean (SD).", "mean or median"),
         ("Age|61 (9.8)\nData are mean (SD) or median (IQR).", r"mean \(SD\) or median \(IQR\)"),
         ("Age|61 (9.8)\nPlus-minus values are means ±SD.", "it could be"),
@@ -807,10 +808,24 @@ def test_a_heading_in_a_later_column_of_labels_is_no_header_for_people():
     assert read(text, "sex")["sex[Male]"] == 0.6
 
 
+def test_a_level_keeps_its_currency_sign(monkeypatch):
+    monkeypatch.setitem(COLUMNS, "copay", Column("copay", ("$0", "$10")))
+    text = "Characteristic|level|All (N=400)\nAge|mean (SD)|61 (9)\n"
+    text += "Copay, n (%)|$0|120 (30)\n|$10|280 (70)"
+    assert read(text, "copay")["copay[$10]"] == 0.7
+
+
+def test_words_that_only_resemble_a_change_of_meaning_pass_in_silence(monkeypatch):
+    monkeypatch.setitem(COLUMNS, "ldl", Column("ldl"))
+    lines = "Pretreatment characteristics\n  Diabetes, n (%)*|60 (15)\n  LDL (LDL-C), mean|3.1\n"
+    found = read(HEAD + lines + "* No missing data.", "diabetes ldl")
+    assert found == {"diabetes": 0.15, "ldl": 3.1}
+
+
 def test_a_sex_is_not_renamed_to_the_other():
-    edits = Edits(["Women=male"])
+    edits = Edits(["Female sex=male"])
     with pytest.raises(ValueError, match="Label it 'male = no'"):
-        figures(grid_of(HEAD + "Women, No. (%)|240 (60)\nAge, mean|61"), "male", edits)
+        figures(grid_of(HEAD + "Female sex, No. (%)|240 (60)\nAge, mean|61"), "male", edits)
     assert read(HEAD + "male = no, No. (%)|240 (60)", "male") == {"male": 0.4}
 
 

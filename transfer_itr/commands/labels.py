@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import shlex
-
 import pandas as pd
 
 from itr_core.checks import Array
 from itr_core.display import joined
-from itr_core.errors import InputWarning, listing, warn
+from itr_core.errors import listing
 from transfer_itr.lists import listed
-from transfer_itr.tables.codes import means_missing
 from transfer_itr.tables.layout import fold
 from transfer_itr.tables.values import CORRECT_IT, Cells
 
@@ -35,12 +32,6 @@ def read_yes_no(
         column.index.isin(cells.rows_with(cells.coded if cells.is_numeric() else []))
     )
     ones, zeros = (sorted(column[side].dropna().unique()) for side in (hit, ~hit))
-    for text in filter(means_missing, zeros):
-        warn(
-            f"{cells.sheet.name}, column {cells.name!r}: {text!r} counts as {others[1]}. If it "
-            f"means missing, add --missing-codes {shlex.quote(f'{cells.name}:{text}')}.",
-            InputWarning,
-        )
     note = f"{cells.name} {listing(ones)} counts as {others[0]}; {listing(zeros)} as {others[1]}"
     return hit.astype(float).where(column.notna()).rename(
         f"{cells.name} = {joined(ones, 'or')}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -16,6 +17,7 @@ from transfer_itr.commands.design import read_numeric
 from transfer_itr.commands.labels import read_yes_no
 from transfer_itr.commands.options import FitOptions
 from transfer_itr.commands.status import COMPETING, EVENT, read_status
+from transfer_itr.tables.codes import means_missing
 from transfer_itr.tables.layout import fold
 from transfer_itr.tables.values import CORRECT_IT, Cells
 
@@ -179,6 +181,12 @@ def read_measure(
     """Read numbers, or labels as yes and no, with any note on how those were counted."""
     if labels or not (cells.is_numeric() or cells.is_yes_no):
         values, note = read_yes_no(cells, labels, f"--{role}-label", ("1", "0"))
+        for text in filter(means_missing, cells.categories().values[values == 0].unique()):
+            warn(
+                f"{cells.sheet.name}, column {cells.name!r}: {text!r} counts as 0. If it means "
+                f"missing, add --missing-codes {shlex.quote(f'{cells.name}:{text}')}.",
+                InputWarning,
+            )
         return values, [note]
     values = read_numeric(cells, logged, f"The {role} must be numbers or yes/no. " + CORRECT_IT)
     found = sorted(values.dropna().unique())

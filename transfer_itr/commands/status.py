@@ -28,7 +28,7 @@ def read_status(
     status, note = (
         _read_censored(cells, role) if is_reversed else _read_event(cells, event, own_flag)
     )
-    _check_labels(cells, status)
+    _check_labels(cells, status, says_censored if event else suggests_censored)
     if not (event or is_reversed):
         return status, note
     labels = cells.categories().values
@@ -117,10 +117,10 @@ def _read_censored(cells: Cells, role: str) -> tuple[pd.Series, str]:
     return status, f"{cells.name} 0 or no counts as the event; {reasons or 'nothing'} as censored"
 
 
-def _check_labels(cells: Cells, status: pd.Series) -> None:
+def _check_labels(cells: Cells, status: pd.Series, is_odd: Callable[[str], bool]) -> None:
     """Point out an event whose own label says that it is none."""
     labels = cells.categories().values[status == EVENT].dropna().unique()
-    if odd := [each for each in labels if suggests_censored(each)]:
+    if odd := list(filter(is_odd, labels)):
         warn(
             f"{cells.sheet.name}, column {cells.name!r}: {listing(odd)} counts as the event, "
             "though it says censored. Check the flags.",

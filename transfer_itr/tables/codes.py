@@ -75,6 +75,11 @@ def numerals_of(labels: Mapping[Any, str]) -> dict[Any, float]:
     return {code: float(text) for code, text in own.items()} if is_numeral else {}
 
 
+def has_numerals(labels: Mapping[Any, str]) -> bool:
+    """Tell whether any label is a number other than its code."""
+    return any(_NUMERAL.fullmatch(str(text)) and float(text) != k for k, text in labels.items())
+
+
 def has_clashing_numerals(labels: Mapping[Any, str]) -> bool:
     """Tell whether a number is one value's code and another's label, as in 1 = "0", 2 = "1"."""
     own = {code: float(text) for code, text in labels.items() if _NUMERAL.fullmatch(str(text))}

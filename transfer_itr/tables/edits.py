@@ -14,6 +14,7 @@ import pandas as pd
 from itr_core.data.columns import label
 from itr_core.errors import InputWarning, warn
 from transfer_itr.lists import listed, pairs
+from transfer_itr.tables.codes import means_missing
 from transfer_itr.tables.layout import fold
 from transfer_itr.tables.numbers import MISSING, could_be_number, to_number
 from transfer_itr.tables.sheet import Sheet, among
@@ -133,7 +134,9 @@ class Edits:
         absent = {header: set(cells) for header, cells in sheet.absent.items()}
         for column, code in self._codes:
             for name in filter(sheet.has, [column] if column else measured):
-                absent.setdefault(sheet.find(name), set()).add(code)
+                absent.setdefault(sheet.find(name), set()).update(
+                    Cells(sheet, name).as_labels([code])
+                )
                 self._unmet.discard(f"--missing-codes {column}:{code}")
         return replace(sheet, absent=absent)
 
@@ -141,9 +144,10 @@ class Edits:
         cells, header = Cells(sheet, recoding.column), sheet.find(recoding.column)
         values, labels = list(cells.typed), dict(cells.labels)
         has_levels = bool(labels) and not cells.is_numeric()
+        meant = dict(zip(recoding.mapping, cells.as_labels(recoding.mapping), strict=True))
         for old, new in recoding.mapping.items():
             number = to_number(new, ".")
-            for k in np.flatnonzero(cells.named(old)):
+            for k in np.flatnonzero(cells.named(meant[old])):
                 if has_levels and number is None and fold(new) not in MISSING:
                     labels[cells.typed[k]] = new
                 else:
@@ -155,8 +159,16 @@ class Edits:
         # A category stays one, unless the flag turns words into numbers.
         if cells.declared and all(map(could_be_number, recoding.mapping)):
             table[header] = table[header].astype("category")
-        recoded = sheet.recoded | {header: sheet.recoded.get(header, {}) | recoding.mapping}
-        return replace(sheet, cells=table, labels=sheet.labels | {header: labels}, recoded=recoded)
+        mapping = {meant[old]: new for old, new in recoding.mapping.items()}
+        recoded = sheet.recoded | {header: sheet.recoded.get(header, {}) | mapping}
+        # The new values may be numbers, so of the file's codes only those for missing still count.
+        gaps = {
+            code: text
+            for code, text in sheet.replaced.get(header, {}).items()
+            if means_missing(text) and text not in mapping and label(code) not in mapping.values()
+        }
+        sheet = replace(sheet, labels=sheet.labels | {header: labels}, recoded=recoded)
+        return replace(sheet, cells=table, replaced=sheet.replaced | {header: gaps})
 
     def warn_of_unmarked(self, sheet: Sheet, columns: Iterable[str], decimal: str | None) -> None:
         """Point out a code for missing in columns to which it applies only if they are named."""

@@ -15,7 +15,7 @@ import pandas as pd
 from itr_core.display import joined
 from itr_core.errors import InputWarning, listing, warn
 from transfer_itr.flow import Stage
-from transfer_itr.tables.codes import code_key, numerals_of
+from transfer_itr.tables.codes import code_key, has_numerals
 from transfer_itr.tables.guards import with_na_as_level
 from transfer_itr.tables.layout import tidy
 from transfer_itr.tables.numbers import could_be_number, is_long_integer, to_number
@@ -78,14 +78,15 @@ class Condition:
             )
         as_number = numeric and self.kind == "in" and not any(map(is_long_integer, self.values))
         # In quotes, "250.10" is a code such as a diagnosis's, if the file spells it so.
-        is_text = self.is_quoted and set(self.values) <= set(cells.typed)
+        is_text = self.is_quoted and not set(self.values).isdisjoint(cells.typed)
         if self.kind in _ORDERS or (as_number and not is_text and cells.is_numeric()):
             # Codes are compared as the numbers that they are, whatever their labels say.
             remedy = CORRECT_IT + _IF_LABELS * as_number
             numbers = cells.strictly(cells.numbers(False if cells.labels else None), remedy)
-            if cells.coded or any(k != v for k, v in numerals_of(cells.labels).items()):
+            if cells.coded or has_numerals(cells.labels):
                 cells.warn_of_labels()
             wanted: list[Any] = [to_number(value, ".") for value in self.values]
+            self._check_within_codes(cells, wanted[0])
             found = (
                 _ORDERS[self.kind](numbers, wanted[0])
                 if self.kind in _ORDERS
@@ -102,6 +103,22 @@ class Condition:
         return pd.Series(
             cells.matches(self.values, repr(self.text)), sheet.cells.index, "boolean"
         ).mask(gaps)
+
+    def _check_within_codes(self, cells: Cells, bound: float) -> None:
+        """Refuse a bound that must be meant for labels such as "30-44", and not for their codes."""
+        if self.kind not in _ORDERS or not cells.labels or cells.is_numeric():
+            return
+        if bound in cells.labels:
+            return
+        own = {k: text for k, text in cells.labels.items() if k not in cells.coded}
+        codes = [code for code in own if isinstance(code, float | int)]
+        has_digits = any(re.search(r"\d", text) for text in own.values())
+        if codes and has_digits and not min(codes) - 1 <= bound <= max(codes) + 1:
+            raise ValueError(
+                f"{self.text!r} compares the codes of {cells.name!r}, which run from "
+                f"{min(codes):g} to {max(codes):g}. Compare a code, or list labels with 'in': "
+                f"{listing(own.values())}."
+            )
 
     def _check_spellings(self, kept: Sheet, decimal: str | None) -> None:
         """Point out cells such as 250.1 and 250.10, which are one number but may be two codes."""
@@ -141,13 +158,26 @@ def choose_rows(
     return sheet, stages
 
 
+def gaps_in(condition: Condition, rows: Sheet, decimal: str | None) -> list[tuple[str, str]]:
+    """Return the columns that leave a condition undecided in some rows, each with a test for that.
+
+    A level such as "Unknown" is not missing, but has no place in an order.
+    """
+    gaps, names = [], list(dict.fromkeys(condition.columns))
+    for name in names:
+        if Condition("missing", "", name).holds(rows, decimal).any():
+            gaps.append((name, "is missing"))
+        elif not (cells := Cells(rows, name, decimal)).is_numeric():
+            gaps += [(name, f'== "{cells.labels[code]}"') for code in cells.coded]
+    return gaps or [(name, "is missing") for name in names]
+
+
 def _why_unknown(step: Condition, rows: Sheet, decimal: str | None) -> str:
     """Name the columns that these rows lack, and warn if losing them may be a surprise."""
-    names = list(dict.fromkeys(step.columns))
-    lacking = [n for n in names if Condition("missing", "", n).holds(rows, decimal).any()] or names
-    why = f"{joined(lacking, 'or')} is missing"
+    gaps = gaps_in(step, rows, decimal)
+    why = f"{joined(list(dict.fromkeys(name for name, _ in gaps)), 'or')} is missing"
     if step.excludes:
-        keep = " or ".join(f"{_quoted(name)} is missing" for name in lacking)
+        keep = " or ".join(f"{_quoted(name)} {test}" for name, test in gaps)
         warn(
             f"{rows.name}: {step.text!r} also leaves out {len(rows):,} row(s) in which {why}: "
             f"{listing(rows.cells.index.tolist(), 5)}. To keep them, write "

@@ -54,6 +54,7 @@ class Sheet:
     in the file, and ``digits`` gives the width of those that are shown with leading zeros.
     ``whole`` knows the rest of the file, where a renamed column has its ``original`` header.
     ``recoded`` holds each column's ``--recode``. A sheet ``is_partial`` if other blocks may follow.
+    ``replaced`` holds the value labels that `with_numerals` has put in place of their codes.
     """
 
     name: str
@@ -67,6 +68,7 @@ class Sheet:
     original: dict[str, str] = field(default_factory=dict)
     recoded: dict[str, dict[str, str]] = field(default_factory=dict)
     is_partial: bool = False
+    replaced: dict[str, dict[Any, str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -101,6 +103,7 @@ class Sheet:
                     sheet,
                     cells=cells,
                     labels=sheet.labels | {header: {}},
+                    replaced=sheet.replaced | {header: {} if numerals_of(labels) else labels},
                     absent=sheet.absent | {header: gaps},
                 )
         return sheet
@@ -116,6 +119,7 @@ class Sheet:
             cells=self.cells.rename(columns=moves),
             labels=moved(self.labels),
             absent=moved(self.absent),
+            replaced=moved(self.replaced),
             original={new: old for old, new in moves.items()},
         )
 

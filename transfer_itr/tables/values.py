@@ -228,10 +228,27 @@ class Cells(DistinctCells):
         means_code = is_number and any(key == key_of(label(code)) for code in self.labels)
         return np.array(by_code if means_code else by_label if any(by_label) else found)
 
+    def as_labels(self, texts: Iterable[str]) -> list[str]:
+        """Return the labels that a flag means, in a column whose codes clash with its labels.
+
+        Its numbers are codes only if all can be, and one can be nothing else.
+        """
+        given, labels = list(texts), self.sheet.replaced.get(self.sheet.find(self.name), {})
+        codes = {label(code): text for code, text in labels.items()}
+        if set(given) <= set(codes) and not set(given) <= set(labels.values()):
+            return [codes[text] for text in given]
+        for text in (t for t in given if t in labels.values() and codes.get(t, t) != t):
+            warn(
+                f"{self.sheet.name}, column {self.name!r}: {text} is taken as the label {text!r}, "
+                f"and not as the code of {codes[text]!r}. If that is meant, name it by its label.",
+                InputWarning,
+            )
+        return given
+
     def matches(self, wanted: Iterable[str], where: str) -> Array:
         """Mark the rows that hold one of some labels or codes, each of which must occur."""
         present = np.array([cell is not None for cell in self.distinct])
-        marks = {text: self.named(text) & present for text in wanted}
+        marks = {text: self.named(text) & present for text in self.as_labels(wanted)}
         for text in (text for text, found in marks.items() if not found.any()):
             hint = suggestion(text, map(self._text, self.present))
             raise ValueError(
@@ -312,14 +329,19 @@ def level_key(text: str) -> Any:
 def keys_among(levels: Iterable[str]) -> Callable[[str], Any]:
     """Return `level_key`, unless some levels show that a yes is not just another spelling of 1.
 
-    The chromosomes 1, 2 and Y show that, as do the strata "1.Yes" and "2.Yes".
+    The chromosomes 1, 2, X and Y show that, as do the strata "1.Yes" and "2.Yes".
     """
     texts = list(levels)
     keys = set(map(_literal_key, texts))
     words = [text for text in texts if truth(text) is not None]
-    has_both = not keys.isdisjoint(map(truth, words))
-    has_others = any(isinstance(key, float) and key not in (0, 1) for key in keys)
-    return _literal_key if (has_both and has_others) or are_crossed(words) else level_key
+    has_both = {"y", 1} <= keys or {"n", 0} <= keys
+    has_numbers = any(isinstance(key, float) and key not in (0, 1) for key in keys)
+    has_letters = any(isinstance(key, str) and len(key) == 1 and key not in "yn" for key in keys)
+    return (
+        _literal_key
+        if (has_both and has_numbers and has_letters) or are_crossed(words)
+        else level_key
+    )
 
 
 def _literal_key(text: str) -> Any:

@@ -160,7 +160,10 @@ class Labels:
             if both := self._both_levels(column, line.level, line):
                 return column, both
             pieces = _pieces(line.label)
-            for piece in list(filter(_QUALIFIER.match, pieces))[: not is_categorical(column)]:
+            unsaid = (
+                each for each in pieces if each.removesuffix("-c") not in bare(column.name).split()
+            )
+            for piece in list(filter(_QUALIFIER.match, unsaid))[: not is_categorical(column)]:
                 warn(
                     f"{self._table.name}, row {line.row}: {line.as_typed!r} is read as everyone's "
                     f"{column.name!r}. Check that {piece!r} does not make it something else.",
@@ -209,7 +212,8 @@ class Labels:
     def _in_label(self, column: Column, line: Line) -> list[Entry]:
         """Find the level in a label such as "Sex, male, n (%)"."""
         pieces = _pieces(line.label)
-        if {_SEXES.get(bare(text)) for text in (line.label, column.name)} == {0, 1}:
+        names = (re.sub(" (sex|gender)$", "", bare(text)) for text in (line.label, column.name))
+        if set(map(_SEXES.get, names)) == {0, 1}:
             problem = f"it counts the other sex than {column.name!r}. Label it '{column.name} = no'"
             raise LineError(self._table, line, problem)
         if _MINUS.search(line.as_typed.partition(" | ")[0]) and not _MINUS.search(column.name):

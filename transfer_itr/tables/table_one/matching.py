@@ -30,7 +30,7 @@ _CHANGES_MEANING = re.compile(
     r"|cause|reason|indication|etiolog|\bprimary\b|\bfor$"
 )
 # Under a heading of treatments, a condition stands for the drugs that are taken for it.
-_TREATMENTS = re.compile(r"medication|medicine|drug|treatment|therap")
+_TREATMENTS = re.compile(r"(\w+ )?(medication|medicine|drug|treatment|therap)\w*( use)?")
 _CONDITIONS = re.compile(r"^(diabetes|hypertension|depression|asthma|pain)|cholesterol|lipid[ae]")
 _STARTS_A_STATISTIC = re.compile(r"(mean|median|range|min|iqr|q1|sd)\b")
 _SEXES = ("male", "female", "men", "women")
@@ -111,7 +111,7 @@ def _check_sections(
         # A heading that indents its lines ends where the indent does.
         first = next(each for each in table.lines if each.row > heading.row)
         is_under = line.indent > heading.indent or first.indent <= heading.indent
-        is_treated = _TREATMENTS.search(heading.label) and _CONDITIONS.search(name)
+        is_treated = _TREATMENTS.fullmatch(bare(heading.label)) and _CONDITIONS.search(name)
         is_other = is_under and (is_treated or _CHANGES_MEANING.search(bare(heading.label)))
         # Under a heading whose lines add up to everyone, it is a level of something else.
         if line.row in blocks or has_rival or is_other:

@@ -87,16 +87,22 @@ def rows_of(grid: Grid) -> list[Row]:
     start = int(is_numbered and first != 0)
     order = [*range(first or start, len(used)), *range(start, first or start)]
     typed = [(k, [cells[j] for j in order]) for k, cells in typed]
-    return [
-        Row(k, cells, [*map(plain, cells[:1]), *(_without_currency(plain(c)) for c in cells[1:])])
-        for k, cells in typed
-    ]
+    rows = [Row(k, cells, list(map(plain, cells))) for k, cells in typed]
+    top = [row for row in rows[:3] if not any(map(is_figure, row.cells[1:]))]
+    for j in range(1, len(order)):
+        holds_figures = any(names_a_statistic(r.cells[j]) or SIZE.search(r.cells[j]) for r in top)
+        for row in rows:
+            row.cells[j] = _without_currency(row.cells[j], holds_figures)
+    return rows
 
 
-def _without_currency(text: str) -> str:
-    """Return the figures of "$52,300 ($12,000)". A level such as "$0-$20,000" keeps its signs."""
+def _without_currency(text: str, holds_figures: bool) -> str:
+    """Return the figures of "$52,300 ($12,000)". A lone "$10" may be a level, and keep its sign."""
+    if re.search(r"\d\.\d{3}\b", text):  # In an amount, that point may well mark thousands.
+        return text
     figures = re.sub(r"[$€£¥] ?(?=-?\d)|(?<=\d) ?[$€£¥]", "", text)
-    return figures if COMPOSITE.match(figures) or re.fullmatch(r"-?[\d.,]+", figures) else text
+    is_lone = holds_figures and re.fullmatch(r"-?[\d.,]+", figures)
+    return figures if is_lone or COMPOSITE.match(figures) else text
 
 
 def _lacks_corner(rows: list[list[str]]) -> bool:

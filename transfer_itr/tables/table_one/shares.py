@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from itertools import product
 
 from itr_core.data.columns import MISSING_LEVEL, Column
 from itr_core.errors import InputWarning, listing, warn
-from transfer_itr.tables.codes import means_missing
 from transfer_itr.tables.table_one.arithmetic import Arithmetic, Part, Result
 from transfer_itr.tables.table_one.figures import Reading
 from transfer_itr.tables.table_one.labels import Entry, levels_of
@@ -16,6 +16,7 @@ from transfer_itr.tables.table_one.reader import Reader
 from transfer_itr.tables.table_one.statements import Format, is_statistic_label, leads
 from transfer_itr.tables.values import level_key
 
+_SOME_LACK = re.compile(r"(?<!no )missing|(unknown|unavailable|not available) (for|in)\b")
 _SAME = 0.005  # Two readings whose shares are this close are one.
 
 
@@ -55,7 +56,7 @@ def _check_footnoted_gaps(reader: Reader, parts: Sequence[Part]) -> None:
         percent is None or abs(100 * part.count / table.size - percent.value) <= percent.unit / 2
     )
     notes = (note.text for note in table.notes if note.mark in line.marks)
-    for text in list(filter(means_missing, notes))[:is_of_all]:
+    for text in list(filter(_SOME_LACK.search, notes))[:is_of_all]:
         warn(
             f"{table.name}, row {line.row}: the share is of all {table.size:,} people, but a "
             f"footnote says {text!r}. If some lack a value, count them in a line 'Missing' under "
